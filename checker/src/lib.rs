@@ -1,0 +1,1 @@
+//! Checks histories for linearizability and transactional anomalies.

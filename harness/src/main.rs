@@ -1,0 +1,3 @@
+//! The `circlet` command.
+
+fn main() {}

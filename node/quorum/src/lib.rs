@@ -1,0 +1,1 @@
+//! Circular quorum systems and their analysis.

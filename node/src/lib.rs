@@ -1,0 +1,1 @@
+//! A leaderless transactional store over QUIC, and its client.

@@ -1,0 +1,1 @@
+//! Seeded generators of operations, each with its check.
