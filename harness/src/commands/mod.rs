@@ -1,0 +1,1 @@
+//! One module for each subcommand, with its `Args` and `fn run(Args) -> anyhow::Result<Exit>`.
