@@ -29,4 +29,13 @@ pub enum Error {
     /// One id was given two seats.
     #[error("{0} is listed twice, and a node has one place in the ring")]
     SeatedTwice(NodeId),
+    /// The text or number is not a probability.
+    #[error("{0:?} is not a number from 0 to 1")]
+    Probability(String),
+    /// The planner was given machines that it cannot arrange.
+    #[error("cannot plan: {0}")]
+    Plan(String),
+    /// The linear program for the optimal load broke down numerically.
+    #[error("cannot compute the optimal load: {0}")]
+    Solver(String),
 }

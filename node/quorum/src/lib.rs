@@ -4,8 +4,9 @@
 //! a read quorum on one node from each of `k - t + 1` arcs, so the two share an arc and meet in
 //! it. The [`Family`] says what is added to that skeleton.
 //!
-//! A [`Spec`] describes a system. A [`Ring`] seats node ids in one, recognises quorums and picks
-//! them.
+//! A [`Spec`] describes a system and gives its exact measures. A [`Ring`] seats node ids in one,
+//! recognises quorums and picks them, and a [`Picker`] tunes those picks to the workload. [`plan`]
+//! searches for the systems that suit a set of machines.
 //!
 //! ```
 //! use circlet_quorum::Ring;
@@ -17,15 +18,22 @@
 //! # Ok::<(), circlet_quorum::Error>(())
 //! ```
 
+mod analysis;
+mod availability;
 mod error;
 mod family;
+mod load;
 mod node;
 mod pick;
+pub mod plan;
+mod probability;
 mod ring;
 mod spec;
 
 pub use error::Error;
 pub use family::Family;
 pub use node::{NodeId, NodeSet, NodeSetIter};
+pub use pick::Picker;
+pub use probability::Probability;
 pub use ring::Ring;
 pub use spec::Spec;

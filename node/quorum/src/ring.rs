@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use crate::pick::Strategies;
 use crate::{Error, NodeId, NodeSet, Spec};
 
 /// A [`Spec`] with a node in each seat. Clones share their data.
@@ -25,6 +26,7 @@ struct Layout {
     lines: Vec<NodeSet>,
     /// The arc of each id, by the id's index.
     arc_index: [Option<u8>; NodeId::MAX as usize],
+    strategies: Strategies,
 }
 
 impl Ring {
@@ -63,6 +65,7 @@ impl Ring {
             }
         }
         Ok(Self(Arc::new(Layout {
+            strategies: Strategies::new(&spec),
             seating: Seating { spec, nodes },
             nodes: all,
             arcs,
@@ -115,6 +118,10 @@ impl Ring {
     /// For an aligned family, the nodes at each position of the arcs. Otherwise empty.
     pub(crate) fn lines(&self) -> &[NodeSet] {
         &self.0.lines
+    }
+
+    pub(crate) fn strategies(&self) -> &Strategies {
+        &self.0.strategies
     }
 
     pub(crate) fn arc_index(&self, id: NodeId) -> Option<usize> {

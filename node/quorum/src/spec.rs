@@ -1,6 +1,7 @@
 //! The text that names a quorum system, and the rules that make one valid.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -25,7 +26,7 @@ impl Spec {
     pub const MAX_NODES: usize = 4096;
 
     /// The largest capacity of one node.
-    pub const MAX_CAPACITY: usize = 1_000_000;
+    pub const MAX_CAPACITY: usize = 100_000;
 
     /// How quorums are built from the arcs.
     pub fn family(&self) -> Family {
@@ -55,6 +56,19 @@ impl Spec {
     /// The relative capacity of each node, in ring order. All are 1 unless the spec gives them.
     pub fn capacities(&self) -> &[usize] {
         &self.capacities
+    }
+
+    /// The seats of each arc, counted from 0.
+    pub fn arc_seats(&self) -> impl Iterator<Item = Range<usize>> {
+        self.arcs.iter().scan(0, |end, size| {
+            *end += size;
+            Some(*end - size..*end)
+        })
+    }
+
+    /// Whether every seat is like every other.
+    pub(crate) fn is_symmetric(&self) -> bool {
+        all_equal(&self.arcs) && all_equal(&self.capacities)
     }
 
     /// Checks every rule. The error is the rule that is broken.
@@ -98,7 +112,7 @@ impl Spec {
     }
 }
 
-pub(crate) fn all_equal(numbers: &[usize]) -> bool {
+fn all_equal(numbers: &[usize]) -> bool {
     numbers.windows(2).all(|pair| pair[0] == pair[1])
 }
 
