@@ -1,0 +1,310 @@
+//! What can go wrong.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::duration::{self, show};
+use crate::node::list;
+use crate::shapes::Shape;
+use crate::{Error, Grudge, Node, Ring};
+
+/// A [`Fault`] without its details.
+///
+/// Faults that overlap start in this order, so that none hides the effect of a later one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Kind {
+    Wipe,
+    Truncate,
+    Bitflip,
+    ClockBump,
+    ClockStrobe,
+    Delay,
+    Jitter,
+    Reorder,
+    Duplicate,
+    Loss,
+    Flap,
+    Partition,
+    Pause,
+    Kill,
+    PowerCut,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: &[Self] = &[
+        Self::Kill,
+        Self::Pause,
+        Self::Partition,
+        Self::Flap,
+        Self::Loss,
+        Self::Delay,
+        Self::Jitter,
+        Self::Duplicate,
+        Self::Reorder,
+        Self::ClockBump,
+        Self::ClockStrobe,
+        Self::Wipe,
+        Self::Truncate,
+        Self::Bitflip,
+        Self::PowerCut,
+    ];
+
+    /// Whether it destroys data that was synced.
+    pub fn destroys_data(self) -> bool {
+        matches!(self, Self::Wipe | Self::Truncate | Self::Bitflip)
+    }
+
+    /// Whether it sets a clock.
+    pub fn sets_clock(self) -> bool {
+        matches!(self, Self::ClockBump | Self::ClockStrobe)
+    }
+
+    /// Whether it holds packets back.
+    pub fn delays_packets(self) -> bool {
+        matches!(self, Self::Delay | Self::Jitter | Self::Reorder)
+    }
+
+    /// Whether it troubles the packets of a link without cutting it.
+    pub fn troubles_packets(self) -> bool {
+        self.delays_packets() || matches!(self, Self::Loss | Self::Duplicate)
+    }
+
+    /// Whether it acts on the links between nodes.
+    pub fn is_network(self) -> bool {
+        self.troubles_packets() || matches!(self, Self::Partition | Self::Flap)
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// One thing that goes wrong. Packet faults apply to every link to or from their `nodes`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Fault {
+    /// SIGKILL, and a restart on the same data at the end.
+    Kill { nodes: Vec<Node> },
+    /// SIGSTOP, and SIGCONT at the end.
+    Pause { nodes: Vec<Node> },
+    /// Links are cut. `shape` is only a label.
+    Partition {
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        shape: Option<Shape>,
+        cut: Grudge,
+    },
+    /// Links are cut for one `period`, whole for the next, and so on.
+    Flap {
+        #[serde(with = "duration")]
+        period: Duration,
+        cut: Grudge,
+    },
+    /// A share of packets is dropped.
+    Loss { nodes: Vec<Node>, rate: f64 },
+    /// Every packet is late.
+    Delay {
+        nodes: Vec<Node>,
+        #[serde(with = "duration")]
+        by: Duration,
+    },
+    /// Every packet is late by a random time.
+    Jitter {
+        nodes: Vec<Node>,
+        #[serde(with = "duration")]
+        up_to: Duration,
+    },
+    /// A share of packets arrives twice.
+    Duplicate { nodes: Vec<Node>, rate: f64 },
+    /// A share of packets overtakes the others.
+    Reorder { nodes: Vec<Node>, rate: f64 },
+    /// The wall clock jumps, forwards or backwards.
+    ClockBump { nodes: Vec<Node>, by_ms: i32 },
+    /// The wall clock jumps away and back, once every `period`.
+    ClockStrobe {
+        nodes: Vec<Node>,
+        by_ms: i32,
+        #[serde(with = "duration")]
+        period: Duration,
+    },
+    /// The node is killed, and restarts at the end with an empty data folder.
+    Wipe { nodes: Vec<Node> },
+    /// The node restarts with one data file cut short, and is rebuilt at the end.
+    /// `seed` picks the file and the place.
+    Truncate {
+        nodes: Vec<Node>,
+        #[serde(default)]
+        seed: u32,
+    },
+    /// The node restarts with bits flipped in one data file, and is rebuilt at the end.
+    Bitflip {
+        nodes: Vec<Node>,
+        #[serde(default)]
+        seed: u32,
+    },
+    /// The node's machine resets at once, and loses what was not synced.
+    PowerCut { nodes: Vec<Node> },
+}
+
+impl Fault {
+    /// Its kind.
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Kill { .. } => Kind::Kill,
+            Self::Pause { .. } => Kind::Pause,
+            Self::Partition { .. } => Kind::Partition,
+            Self::Flap { .. } => Kind::Flap,
+            Self::Loss { .. } => Kind::Loss,
+            Self::Delay { .. } => Kind::Delay,
+            Self::Jitter { .. } => Kind::Jitter,
+            Self::Duplicate { .. } => Kind::Duplicate,
+            Self::Reorder { .. } => Kind::Reorder,
+            Self::ClockBump { .. } => Kind::ClockBump,
+            Self::ClockStrobe { .. } => Kind::ClockStrobe,
+            Self::Wipe { .. } => Kind::Wipe,
+            Self::Truncate { .. } => Kind::Truncate,
+            Self::Bitflip { .. } => Kind::Bitflip,
+            Self::PowerCut { .. } => Kind::PowerCut,
+        }
+    }
+
+    /// The nodes that it is aimed at. A fault with a [`cut`](Self::cut) has none.
+    pub fn nodes(&self) -> &[Node] {
+        match self {
+            Self::Partition { .. } | Self::Flap { .. } => &[],
+            Self::Kill { nodes }
+            | Self::Pause { nodes }
+            | Self::Loss { nodes, .. }
+            | Self::Delay { nodes, .. }
+            | Self::Jitter { nodes, .. }
+            | Self::Duplicate { nodes, .. }
+            | Self::Reorder { nodes, .. }
+            | Self::ClockBump { nodes, .. }
+            | Self::ClockStrobe { nodes, .. }
+            | Self::Wipe { nodes }
+            | Self::Truncate { nodes, .. }
+            | Self::Bitflip { nodes, .. }
+            | Self::PowerCut { nodes } => nodes,
+        }
+    }
+
+    /// The links that it cuts.
+    pub fn cut(&self) -> Option<&Grudge> {
+        match self {
+            Self::Partition { cut, .. } | Self::Flap { cut, .. } => Some(cut),
+            _ => None,
+        }
+    }
+
+    /// The share of packets that it affects.
+    pub(crate) fn rate(&self) -> Option<f64> {
+        match self {
+            Self::Loss { rate, .. } | Self::Duplicate { rate, .. } | Self::Reorder { rate, .. } => {
+                Some(*rate)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether it acts on the packets from `from` to `to`.
+    pub(crate) fn affects(&self, (from, to): (Node, Node)) -> bool {
+        match self.cut() {
+            Some(cut) => cut.drops(from, to),
+            None => {
+                self.kind().is_network()
+                    && self.nodes().iter().any(|node| [from, to].contains(node))
+            }
+        }
+    }
+
+    pub(crate) fn check(&self, ring: &Ring) -> Result<(), Error> {
+        let ends = self
+            .cut()
+            .into_iter()
+            .flat_map(Grudge::cuts)
+            .flat_map(<[Node; 2]>::from);
+        let named: Vec<_> = ends.chain(self.nodes().iter().copied()).collect();
+        named.iter().try_for_each(|&node| ring.check(node))?;
+        let mistake = match self {
+            _ if named.is_empty() => "it affects no node",
+            _ if self
+                .rate()
+                .is_some_and(|rate| !(0.001..=1.0).contains(&rate)) =>
+            {
+                "`rate` is a share of packets, from 0.001 to 1"
+            }
+            Self::Reorder { rate: 1.0, .. } => "if every packet overtakes, none does: lower `rate`",
+            Self::Flap { period, .. } | Self::ClockStrobe { period, .. }
+                if period.as_millis() < 1 =>
+            {
+                "`period` must be at least 1ms"
+            }
+            Self::Delay { by, .. } | Self::Jitter { up_to: by, .. }
+                if !(1..=60_000).contains(&by.as_millis()) =>
+            {
+                "a delay must be from 1ms to 60s"
+            }
+            Self::ClockBump { by_ms: 0, .. } | Self::ClockStrobe { by_ms: 0, .. } => {
+                "`by_ms` must not be 0"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error(format!("{}: {mistake}", self.kind())))
+    }
+}
+
+/// One line for people, such as `partition halves: n1 n2 | n3 n4`.
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.kind())?;
+        if let Some(rate) = self.rate() {
+            write!(f, " {}%", (rate * 1000.0).round() / 10.0)?;
+        }
+        match self {
+            Self::Partition {
+                shape: Some(shape), ..
+            } => write!(f, " {shape}")?,
+            Self::Flap { period, .. } => write!(f, " every {}", show(*period))?,
+            Self::Delay { by, .. } | Self::Jitter { up_to: by, .. } => write!(f, " {}", show(*by))?,
+            Self::ClockBump { by_ms, .. } | Self::ClockStrobe { by_ms, .. } => {
+                write!(f, " {by_ms:+}ms")?
+            }
+            _ => {}
+        }
+        match self.cut() {
+            Some(cut) => write!(f, ": {}", describe(cut)),
+            None => write!(f, ": {}", list(self.nodes())),
+        }
+    }
+}
+
+fn describe(cut: &Grudge) -> String {
+    let nodes: BTreeSet<Node> = cut.cuts().flat_map(<[Node; 2]>::from).collect();
+    let mut sides: Vec<Vec<Node>> = Vec::new();
+    for &node in &nodes {
+        let joined = |side: &&mut Vec<Node>| !cut.drops(side[0], node) && !cut.drops(node, side[0]);
+        match sides.iter_mut().find(joined) {
+            Some(side) => side.push(node),
+            None => sides.push(vec![node]),
+        }
+    }
+    if Grudge::between(&sides) == *cut {
+        return sides.iter().map(list).collect::<Vec<_>>().join(" | ");
+    }
+    let (senders, receivers): (BTreeSet<_>, BTreeSet<_>) = cut.cuts().unzip();
+    let count = cut.cuts().count();
+    if count == senders.len() * receivers.len() {
+        return format!("from {} to {}", list(senders), list(receivers));
+    }
+    format!("{count} one-way links")
+}

@@ -1,0 +1,219 @@
+//! Schedules that follow from a seed.
+//!
+//! Time is divided into rounds. Each starts calm, has one fault or several that overlap, and is
+//! healed before the next. Kinds, shapes and targets are dealt like cards, not drawn like lots,
+//! so that a short run sees every kind and a longer one every shape.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
+use rand::{Rng, RngExt, SeedableRng};
+
+use crate::selection::Aim;
+use crate::shapes::shuffled;
+use crate::{Episode, Error, Fault, Kind, Ring, Schedule, Selection};
+
+const MOST_ROUNDS: u128 = 100_000;
+/// When in its round a fault starts, and for what share of the round it lasts.
+const START: Range<f64> = 0.15..0.35;
+const LENGTH: Range<f64> = 0.35..0.6;
+
+impl Schedule {
+    /// A schedule with every kind that `selection` names. Faults last about `interval`, and so
+    /// does the calm between them.
+    pub fn generate(
+        selection: &Selection,
+        ring: &Ring,
+        interval: Duration,
+        time_limit: Duration,
+        seed: u64,
+    ) -> Result<Self, Error> {
+        let rng = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
+        let mut aims = BTreeMap::new();
+        for (&kind, named) in &selection.named {
+            aims.insert(kind, Deck::new(fitting_aims(kind, named, ring, rng)?));
+        }
+        let kinds: Vec<_> = aims.keys().copied().collect();
+        let wanted = time_limit.as_nanos() / (2 * interval.as_nanos()).max(1);
+        if wanted > MOST_ROUNDS && !kinds.is_empty() {
+            return Err(Error(format!(
+                "that is more than {MOST_ROUNDS} faults: lengthen the interval"
+            )));
+        }
+        let rounds = deal_rounds(&kinds, wanted as usize, rng);
+
+        let mut episodes = Vec::new();
+        let round_ms = time_limit.as_millis() as f64 / rounds.len() as f64;
+        let time = |rounds: f64| Duration::from_millis((rounds * round_ms) as u64);
+        for (number, round) in rounds.iter().enumerate() {
+            let mut starts: Vec<_> = round.iter().map(|_| rng.random_range(START)).collect();
+            starts.sort_by(f64::total_cmp);
+            for (&kind, start) in round.iter().zip(starts) {
+                let aim = aims.get_mut(&kind).expect("each kind has aims").deal(rng);
+                let lasts = time(rng.random_range(LENGTH));
+                let mut episode = Episode::new(
+                    time(number as f64 + start),
+                    Some(lasts),
+                    invent(kind, aim, ring, rng),
+                );
+                episode.when_healthy = kind.destroys_data();
+                episodes.push(episode);
+            }
+        }
+        Ok(Self {
+            time_limit: Some(time_limit),
+            episodes,
+            ..Self::default()
+        })
+    }
+}
+
+struct Deck<T> {
+    all: Vec<T>,
+    left: Vec<T>,
+}
+
+impl<T: Clone> Deck<T> {
+    fn new(all: Vec<T>) -> Self {
+        Self {
+            all,
+            left: Vec::new(),
+        }
+    }
+
+    fn deal(&mut self, rng: &mut impl Rng) -> T {
+        if self.left.is_empty() {
+            self.left = shuffled(&self.all, rng);
+        }
+        self.left.pop().expect("a deck is never empty")
+    }
+}
+
+fn fitting_aims(
+    kind: Kind,
+    named: &BTreeSet<Option<Aim>>,
+    ring: &Ring,
+    rng: &mut impl Rng,
+) -> Result<Vec<Aim>, Error> {
+    let count = ring.nodes().len();
+    let mut fits = |aim: &Aim| match aim {
+        Aim::Shape(shape) => !shape.grudge(ring.arcs(), rng).is_empty(),
+        Aim::Target(_) => count > usize::from(kind.is_network()),
+    };
+    let mut aims = Vec::new();
+    for aim in named {
+        let mut candidates = aim.map_or_else(|| Aim::usual(kind), |aim| vec![aim]);
+        candidates.retain(&mut fits);
+        if candidates.is_empty() {
+            let name = aim.map_or_else(|| kind.to_string(), |aim| format!("{kind}:{aim}"));
+            let arcs = ring.arcs().len();
+            return Err(Error(format!(
+                "{name} needs a larger cluster (nodes: {count}, arcs: {arcs})"
+            )));
+        }
+        aims.extend(candidates);
+    }
+    Ok(aims)
+}
+
+/// A node that loses its data may hold the last copy if others are out of reach, and no system
+/// survives that. So such a fault overlaps only with those that leave every node reachable.
+fn can_overlap(a: Kind, b: Kind) -> bool {
+    let gentle = |kind: Kind| kind.sets_clock() || (kind.troubles_packets() && kind != Kind::Loss);
+    a != b && (gentle(a) || gentle(b) || !(a.destroys_data() || b.destroys_data()))
+}
+
+fn deal_rounds(kinds: &[Kind], wanted: usize, rng: &mut impl Rng) -> Vec<BTreeSet<Kind>> {
+    let fits = |round: &BTreeSet<Kind>, kind| round.iter().all(|&other| can_overlap(kind, other));
+    let mut rounds: Vec<BTreeSet<Kind>> = Vec::new();
+
+    // Every kind once, sharing a round when they outnumber the rounds.
+    let mut first = shuffled(kinds, rng);
+    first.sort_by_key(|kind| !kind.destroys_data());
+    for kind in first {
+        let full = rounds.len() >= wanted;
+        let shared = rounds.iter_mut().filter(|round| full && fits(round, kind));
+        match shared.min_by_key(|round| round.len()) {
+            Some(round) => round.extend([kind]),
+            None => rounds.push([kind].into()),
+        }
+    }
+    rounds.shuffle(rng);
+
+    let mut deck = Deck::new(kinds.to_vec());
+    while rounds.len() < wanted && !kinds.is_empty() {
+        rounds.push([deck.deal(rng)].into());
+    }
+    for round in &mut rounds {
+        if rng.random_ratio(1, 3) {
+            let extra = kinds
+                .iter()
+                .copied()
+                .filter(|&kind| fits(round, kind))
+                .choose(rng);
+            round.extend(extra);
+        }
+    }
+    rounds
+}
+
+fn invent(kind: Kind, aim: Aim, ring: &Ring, rng: &mut impl Rng) -> Fault {
+    let nodes = match aim {
+        Aim::Target(target) => target.pick(ring, rng),
+        Aim::Shape(shape) => {
+            let cut = shape.grudge(ring.arcs(), rng);
+            return match kind {
+                Kind::Flap => Fault::Flap {
+                    cut,
+                    period: millis(50..700, rng),
+                },
+                _ => Fault::Partition {
+                    cut,
+                    shape: Some(shape),
+                },
+            };
+        }
+    };
+    let rate = f64::from(rng.random_range(10..=40)) / 100.0;
+    // From a quarter of a second to over an hour, as many small as large.
+    let by_ms = (1 << rng.random_range(8..=22)) * [-1, 1].choose(rng).expect("there are two");
+    match kind {
+        Kind::Kill => Fault::Kill { nodes },
+        Kind::Pause => Fault::Pause { nodes },
+        Kind::Loss => Fault::Loss { nodes, rate },
+        Kind::Duplicate => Fault::Duplicate { nodes, rate },
+        Kind::Reorder => Fault::Reorder { nodes, rate },
+        Kind::Delay => Fault::Delay {
+            nodes,
+            by: millis(10..150, rng),
+        },
+        Kind::Jitter => Fault::Jitter {
+            nodes,
+            up_to: millis(10..100, rng),
+        },
+        Kind::ClockBump => Fault::ClockBump { nodes, by_ms },
+        Kind::ClockStrobe => Fault::ClockStrobe {
+            nodes,
+            by_ms,
+            period: millis(5..200, rng),
+        },
+        Kind::Wipe => Fault::Wipe { nodes },
+        Kind::Truncate => Fault::Truncate {
+            nodes,
+            seed: rng.random(),
+        },
+        Kind::Bitflip => Fault::Bitflip {
+            nodes,
+            seed: rng.random(),
+        },
+        Kind::PowerCut => Fault::PowerCut { nodes },
+        Kind::Partition | Kind::Flap => unreachable!("cuts are aimed by shape"),
+    }
+}
+
+fn millis(range: Range<u64>, rng: &mut impl Rng) -> Duration {
+    Duration::from_millis(rng.random_range(range))
+}

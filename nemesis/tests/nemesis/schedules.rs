@@ -1,0 +1,178 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use circlet_nemesis::{Conditions, Error, Fault, Kind, Ring, Schedule, Selection};
+
+use crate::{n, ring};
+
+fn generate(faults: &str, ring: &Ring, seconds: u64, seed: u64) -> Result<Schedule, Error> {
+    let selection = faults
+        .parse::<Selection>()?
+        .among(Kind::ALL.iter().copied());
+    Schedule::generate(
+        &selection,
+        ring,
+        Duration::from_secs(3),
+        Duration::from_secs(seconds),
+        seed,
+    )
+}
+
+#[test]
+fn a_schedule_follows_from_its_seed_and_survives_its_file() {
+    for seed in 0..50 {
+        let schedule = generate("all", &ring(), 60, seed).unwrap();
+        assert_eq!(schedule, generate("all", &ring(), 60, seed).unwrap());
+        assert_ne!(schedule, generate("all", &ring(), 60, seed + 1).unwrap());
+        assert_eq!(
+            Schedule::from_toml(&schedule.to_toml(), &ring()),
+            Ok(schedule)
+        );
+    }
+}
+
+#[test]
+fn every_kind_fits_in_the_time_limit_however_short() {
+    for (seed, seconds) in (0..200).zip([1, 7, 30, 100].into_iter().cycle()) {
+        let schedule = generate("all", &ring(), seconds, seed).unwrap();
+        assert_eq!(schedule.kinds().len(), Kind::ALL.len());
+        assert!(schedule.last_moment() < Duration::from_secs(seconds));
+        assert!(schedule.episodes.is_sorted_by_key(|episode| episode.at));
+    }
+    assert_eq!(generate("none", &ring(), 30, 1).unwrap().episodes, []);
+}
+
+#[test]
+fn a_long_schedule_has_every_shape_and_kills_everyone() {
+    let schedule = generate("kill,partition", &ring(), 100, 1).unwrap();
+    let faults = || schedule.episodes.iter().map(|episode| &episode.fault);
+    assert!(faults().any(|fault| *fault
+        == Fault::Kill {
+            nodes: ring().nodes()
+        }));
+    let shapes = faults().filter_map(|fault| match fault {
+        Fault::Partition { shape, .. } => shape.map(|shape| shape.to_string()),
+        _ => None,
+    });
+    let expected = [
+        "one",
+        "majority",
+        "halves",
+        "bridge",
+        "majorities-ring",
+        "one-way",
+        "arcs",
+    ];
+    assert_eq!(
+        shapes.collect::<BTreeSet<_>>(),
+        expected.map(String::from).into()
+    );
+}
+
+#[test]
+fn faults_overlap_but_data_is_lost_only_while_all_are_reachable() {
+    let mut overlaps = 0;
+    for seed in 0..100 {
+        let episodes = generate("disk,kill,pause,partition", &ring(), 30, seed)
+            .unwrap()
+            .episodes;
+        for pair in episodes
+            .windows(2)
+            .filter(|pair| pair[1].at < pair[0].at + pair[0].lasts.unwrap())
+        {
+            overlaps += 1;
+            assert!(
+                pair.iter()
+                    .all(|episode| !episode.fault.kind().destroys_data())
+            );
+        }
+    }
+    assert!(overlaps > 50);
+}
+
+#[test]
+fn impossible_selections_are_explained() {
+    let error = |faults, nodes| {
+        generate(faults, &Ring::flat(1..=nodes), 30, 1)
+            .unwrap_err()
+            .to_string()
+    };
+    assert!(error("kil", 3).contains("`kil` is not a fault. The faults are: kill pause"));
+    assert!(error("kill:bridge", 3).contains("takes one of: one"));
+    assert!(error("partition:bridge", 2).contains("partition:bridge needs a larger cluster"));
+    assert!(error("loss", 1).contains("loss needs a larger cluster"));
+}
+
+#[test]
+fn mistakes_in_a_file_get_their_line() {
+    for (fault, expected) in [
+        ("kind = 'kill'\nnodes = ['n9']", "the cluster has no n9"),
+        ("kind = 'kill'\nnodes = []", "affects no node"),
+        (
+            "kind = 'kill'\nnodes = ['n1']\nuntil = 3",
+            "unknown field `until`",
+        ),
+        (
+            "kind = 'kill'\nnodes = ['n1']\nfor = 60",
+            "past the time_limit",
+        ),
+        (
+            "kind = 'loss'\nnodes = ['n1']\nrate = 20",
+            "from 0.001 to 1",
+        ),
+        (
+            "kind = 'flap'\ncut = [['n1'], ['n2']]\nperiod = 0",
+            "at least 1ms",
+        ),
+        ("kind = 'partition'\ncut = ['n1']", "expected sides"),
+        ("kind = 'flood'", "unknown variant `flood`"),
+    ] {
+        let text = format!("time_limit = 10\n\n[[fault]]\nat = 1\n{fault}");
+        let error = Schedule::from_toml(&text, &ring()).unwrap_err().to_string();
+        assert!(
+            error.contains(expected) && error.contains("line 3"),
+            "{error}"
+        );
+    }
+    assert!(Schedule::from_toml("version = 2", &ring()).is_err());
+}
+
+#[test]
+fn overlapping_faults_add_up_on_top_of_the_delay_matrix() {
+    let text = r#"
+        fault = [
+            { at = 0, kind = "partition", cut = { n1 = ["n2"] } },
+            { at = 1, kind = "partition", cut = [["n3"], ["n4", "n5"]] },
+            { at = 2, kind = "delay", nodes = ["n1"], by = "5ms" },
+            { at = 3, kind = "loss", nodes = ["n1"], rate = 0.5 },
+            { at = 4, kind = "loss", nodes = ["n6"], rate = 0.5 },
+        ]
+        regions = { far = ["n5", "n6"] }
+        [delays]
+        arc1 = { arc2 = "10ms", far = "40ms" }
+        far = { arc1 = "50ms" }
+        n2 = { n3 = 0 }
+    "#;
+    let schedule = Schedule::from_toml(text, &ring()).unwrap();
+    let faults: Vec<_> = schedule
+        .episodes
+        .iter()
+        .map(|episode| &episode.fault)
+        .collect();
+    assert_eq!(faults[0].to_string(), "partition: from n2 to n1");
+    assert_eq!(faults[1].to_string(), "partition: n3 | n4 n5");
+    let links = Conditions::of(&ring(), &schedule.delays, faults).links;
+    let link = |from, to| links.get(n(from), n(to));
+    assert!(link(2, 1).cut && !link(1, 2).cut && link(5, 3).cut && !link(4, 5).cut);
+    assert_eq!(
+        (link(1, 6).loss, link(2, 6).loss, link(2, 3).loss),
+        (0.75, 0.5, 0.0)
+    );
+    let delays = [(1, 3), (4, 2), (2, 5), (5, 2), (3, 2), (3, 5)]
+        .map(|(from, to)| link(from, to).delay.as_millis());
+    assert_eq!(delays, [15, 10, 40, 50, 0, 0]);
+    assert_eq!(
+        Schedule::from_toml(&schedule.to_toml(), &ring()),
+        Ok(schedule)
+    );
+}
