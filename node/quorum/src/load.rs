@@ -1,9 +1,10 @@
 //! The optimal load, as a linear program.
 //!
 //! The textbook program has a variable for each quorum, and there are exponentially many. Load
-//! depends only on how often each node is used, though, and any frequencies that are at most 1 and
+//! depends only on how often each arc is used, though, and any frequencies that are at most 1 and
 //! add up to `m` can be met by drawing `m` arcs at a time. So the variables here are those
-//! frequencies, and arcs that are alike share theirs.
+//! frequencies, and arcs that are alike share theirs. Within an arc, the weakest node limits how
+//! often it can be used whole, and single nodes are picked by the capacity that they have left.
 
 use std::collections::BTreeMap;
 
@@ -21,57 +22,91 @@ impl Spec {
             return Ok(self.load_bound(reads));
         }
         let program = Program::new(self, reads, Goal::LeastLoad);
-        Ok(program.solve()?.objective() / program.largest_capacity)
+        Ok(program.solve()?.objective() / program.unit)
     }
 
-    /// The load if the smallest quorums could be spread perfectly, as a symmetric system's can.
+    /// A lower bound on the load, which a symmetric system attains.
     pub(crate) fn load_bound(&self, reads: f64) -> f64 {
+        let (writes, t) = (1.0 - reads, self.writing_arcs());
         let work = reads * *self.read_quorum_sizes().start() as f64
-            + (1.0 - reads) * *self.write_quorum_sizes().start() as f64;
-        work / self.capacities().iter().sum::<usize>() as f64
+            + writes * *self.write_quorum_sizes().start() as f64;
+        let mut bound = work / self.capacities().iter().sum::<usize>() as f64;
+
+        let mut arcs: Vec<_> = self.arc_kinds().collect();
+        if self.family().reads_whole_arcs() {
+            // The same count of work, with the weakest node of each short arc weighted so that no
+            // read costs less than one that is spread over arcs.
+            let spread = self.reading_arcs();
+            arcs.sort_unstable_by_key(|arc| arc.size);
+            let whole: usize = arcs[..t].iter().map(|arc| arc.size.max(spread)).sum();
+            let work = reads * spread as f64 + writes * (whole + arcs.len() - t) as f64;
+            let weighted =
+                |arc: &ArcKind| arc.capacity + spread.saturating_sub(arc.size) * arc.weakest;
+            bound = bound.max(work / arcs.iter().map(weighted).sum::<usize>() as f64);
+        }
+        arcs.sort_unstable_by_key(|arc| arc.weakest);
+        // Whatever `strong` arcs are set aside, each write takes `t - strong` of the others whole.
+        let mut weakest = 0;
+        for (arc, strong) in arcs.iter().zip((0..arcs.len()).rev()) {
+            weakest += arc.weakest;
+            bound = bound.max(writes * t.saturating_sub(strong) as f64 / weakest as f64);
+            if self.family().writes_every_arc() {
+                bound = bound.max(writes / arc.capacity as f64);
+            }
+        }
+        bound
     }
 
     /// How often to use each arc for the smallest quorums at nearly the optimal load.
     pub(crate) fn best_usage(&self, reads: f64) -> Result<Vec<ArcUsage>, Error> {
         const SLACK: f64 = 1.005;
         let optimum = Program::new(self, reads, Goal::LeastLoad).solve()?;
-        let goal = Goal::SmallestQuorums(optimum.objective() * SLACK);
-        let program = Program::new(self, reads, goal);
+        let load = optimum.objective() * SLACK;
+        let program = Program::new(self, reads, Goal::SmallestQuorums(load));
         let solution = program.solve()?;
-        let value = |variable: Variable| solution.var_value(variable).max(0.0);
-        let usage = self.arc_seats().map(|seats| {
-            let capacities = &self.capacities()[seats];
-            let arc = &program.arcs[&kind_of(capacities)];
-            let nodes = capacities.iter().map(|capacity| &arc.nodes[capacity]);
+        let usage = self.arc_kinds().zip(self.arc_seats()).map(|(kind, seats)| {
+            let values = program.arcs[&kind].map(|v| solution.var_value(v).max(0.0));
+            let [read_whole, read_single, written_whole] = values;
+            let spare = self.capacities()[seats].iter().map(|&capacity| {
+                (load * capacity as f64 / program.unit - read_whole - written_whole).max(0.0)
+            });
             ArcUsage {
-                whole: arc.whole.map(value),
-                singles: nodes.map(|single| single.map(value)).collect(),
+                read_whole,
+                read_single,
+                written_whole,
+                spare: spare.collect(),
             }
         });
         Ok(usage.collect())
     }
-}
 
-/// One value for reads and one for writes.
-#[derive(Clone, Copy)]
-pub(crate) struct PerKind<T> {
-    pub(crate) read: T,
-    pub(crate) write: T,
-}
-
-impl<T> PerKind<T> {
-    fn map<U>(self, f: impl Fn(T) -> U) -> PerKind<U> {
-        PerKind {
-            read: f(self.read),
-            write: f(self.write),
-        }
+    fn arc_kinds(&self) -> impl Iterator<Item = ArcKind> {
+        self.arc_seats().map(|seats| {
+            let capacities = &self.capacities()[seats];
+            ArcKind {
+                size: capacities.len(),
+                capacity: capacities.iter().sum(),
+                weakest: capacities.iter().copied().fold(usize::MAX, usize::min),
+            }
+        })
     }
 }
 
-/// The fractions of all operations that take an arc whole, and that take each of its nodes alone.
+/// The fractions of all operations that use an arc in each way.
 pub(crate) struct ArcUsage {
-    pub(crate) whole: PerKind<f64>,
-    pub(crate) singles: Vec<PerKind<f64>>,
+    pub(crate) read_whole: f64,
+    pub(crate) read_single: f64,
+    pub(crate) written_whole: f64,
+    /// The work that each node can take on besides that of the whole arc.
+    pub(crate) spare: Vec<f64>,
+}
+
+/// All that the load depends on.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct ArcKind {
+    size: usize,
+    capacity: usize,
+    weakest: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -81,37 +116,22 @@ enum Goal {
     SmallestQuorums(f64),
 }
 
-/// How many nodes of each capacity an arc has.
-type ArcKind = BTreeMap<usize, usize>;
-
-fn kind_of(capacities: &[usize]) -> ArcKind {
-    count(capacities.iter().copied())
-}
-
-fn count<T: Ord>(items: impl Iterator<Item = T>) -> BTreeMap<T, usize> {
-    let mut counts = BTreeMap::new();
-    items.for_each(|item| *counts.entry(item).or_default() += 1);
-    counts
-}
-
-struct ArcVariables {
-    whole: PerKind<Variable>,
-    /// By capacity.
-    nodes: BTreeMap<usize, PerKind<Variable>>,
-}
-
 struct Program {
     problem: Problem,
-    arcs: BTreeMap<ArcKind, ArcVariables>,
-    /// Capacities are divided by this, to keep the load near 1 and above the solver's tolerance.
-    largest_capacity: f64,
+    /// In the order of the fields of [`ArcUsage`].
+    arcs: BTreeMap<ArcKind, [Variable; 3]>,
+    /// Capacities are divided by this, to keep the load well above the solver's tolerance.
+    unit: f64,
 }
 
 impl Program {
     fn new(spec: &Spec, reads: f64, goal: Goal) -> Self {
         let (family, writes) = (spec.family(), 1.0 - reads);
-        let only_if = |allowed: bool, bound: f64| (0.0, if allowed { bound } else { 0.0 });
-        let largest_capacity = spec.capacities().iter().fold(1, |a, &b| b.max(a)) as f64;
+        let most_whole_reads = f64::from(family.reads_whole_arcs()) * reads;
+        // The nodes that a write takes from an arc that it does not take whole.
+        let single_write = f64::from(family.writes_every_arc());
+        let unit = spec.capacities().iter().copied().fold(1, usize::max) as f64;
+
         let mut problem = Problem::new(OptimizationDirection::Minimize);
         let (load, node_cost) = match goal {
             Goal::LeastLoad => (problem.add_var(1.0, (0.0, f64::INFINITY)), 0.0),
@@ -122,41 +142,36 @@ impl Program {
         let mut all_reads = vec![(spread, 1.0)];
         let mut single_reads = vec![(spread, -(spec.reading_arcs() as f64))];
         let mut whole_writes = Vec::new();
-        let mut arcs = BTreeMap::new();
 
-        let kinds = spec.arc_seats().map(|s| kind_of(&spec.capacities()[s]));
-        for (kind, copies) in count(kinds) {
-            let copies = copies as f64;
-            let cost = node_cost * copies * kind.values().sum::<usize>() as f64;
-            let whole = PerKind {
-                read: problem.add_var(cost, only_if(family.reads_whole_arcs(), reads)),
-                write: problem.add_var(cost, (0.0, writes)),
-            };
-            all_reads.push((whole.read, copies));
-            whole_writes.push((whole.write, copies));
-            let mut read_once = vec![(spread, -1.0)];
-            let mut written = vec![(whole.write, 1.0)];
-            let mut nodes = BTreeMap::new();
-            for (&capacity, &alike) in &kind {
-                let alike = alike as f64;
-                let cost = node_cost * copies * alike;
-                let single = PerKind {
-                    read: problem.add_var(cost, (0.0, reads)),
-                    write: problem.add_var(cost, only_if(family.writes_every_arc(), writes)),
-                };
-                single_reads.push((single.read, copies * alike));
-                read_once.push((single.read, alike));
-                written.push((single.write, alike));
-                let work = [whole.read, whole.write, single.read, single.write].map(|v| (v, 1.0));
-                let allowance = (load, -(capacity as f64) / largest_capacity);
-                problem.add_constraint(work.into_iter().chain([allowance]), Le, 0.0);
-                nodes.insert(capacity, single);
+        let mut kinds = BTreeMap::new();
+        for kind in spec.arc_kinds() {
+            *kinds.entry(kind).or_insert(0.0) += 1.0;
+        }
+        let mut arcs = BTreeMap::new();
+        for (kind, copies) in kinds {
+            let size = kind.size as f64;
+            let nodes_used = [size, 1.0, size - single_write];
+            let variables = [(0, most_whole_reads), (1, reads), (2, writes)]
+                .map(|(i, most)| problem.add_var(node_cost * copies * nodes_used[i], (0.0, most)));
+            let [read_whole, read_single, written_whole] = variables;
+            all_reads.push((read_whole, copies));
+            single_reads.push((read_single, copies));
+            whole_writes.push((written_whole, copies));
+            problem.add_constraint([(read_single, 1.0), (spread, -1.0)], Le, 0.0);
+
+            let allowance = |capacity: usize| (load, -(capacity as f64) / unit);
+            let work = variables.into_iter().zip(nodes_used);
+            let work = work.chain([allowance(kind.capacity)]);
+            problem.add_constraint(work, Le, -single_write * writes);
+            if kind.weakest * kind.size < kind.capacity {
+                let work = [
+                    (read_whole, 1.0),
+                    (written_whole, 1.0),
+                    allowance(kind.weakest),
+                ];
+                problem.add_constraint(work, Le, 0.0);
             }
-            problem.add_constraint(read_once, Le, 0.0);
-            if family.writes_every_arc() {
-                problem.add_constraint(written, Eq, writes);
-            }
-            arcs.insert(kind, ArcVariables { whole, nodes });
+            arcs.insert(kind, variables);
         }
         problem.add_constraint(all_reads, Eq, reads);
         problem.add_constraint(single_reads, Eq, 0.0);
@@ -164,7 +179,7 @@ impl Program {
         Self {
             problem,
             arcs,
-            largest_capacity,
+            unit,
         }
     }
 
@@ -173,5 +188,33 @@ impl Program {
         let outcome = outcome.map_err(|error| Error::Solver(error.to_string()))?;
         let solution = outcome.into_solution();
         solution.map_err(|_| Error::Solver("the solver was interrupted".into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::Family;
+
+    #[test]
+    fn the_bound_never_exceeds_the_load() {
+        let rng = &mut StdRng::seed_from_u64(1);
+        for _ in 0..3000 {
+            let k = rng.random_range(1..8);
+            let arcs: Vec<usize> = (0..k).map(|_| rng.random_range(1..5)).collect();
+            let capacities = (0..arcs.iter().sum())
+                .map(|_| rng.random_range(1..9))
+                .collect();
+            let (family, least) =
+                [(Family::Alpha, 1), (Family::Beta, k / 2 + 1)][rng.random_range(0..2)];
+            let t = rng.random_range(least..=k);
+            let spec = Spec::checked(family, arcs, t, Some(capacities)).unwrap();
+            let reads = rng.random();
+            let load = spec.load(Probability::new(reads).unwrap()).unwrap();
+            assert!(spec.load_bound(reads) <= load + 1e-7, "{spec} at {reads}");
+        }
     }
 }

@@ -211,24 +211,28 @@ impl FromStr for Spec {
     }
 }
 
-fn list_text(list: &[usize]) -> String {
-    if all_equal(list) {
-        return format!("{}x{}", list.len(), list[0]);
-    }
-    let items: Vec<_> = list.iter().map(usize::to_string).collect();
-    items.join(",")
+fn list_text(list: &[usize], compact: bool) -> String {
+    let runs = list.chunk_by(|a, b| a == b).map(|run| {
+        if run.len() == list.len() || compact && run.len() > 2 {
+            format!("{}x{}", run.len(), run[0])
+        } else {
+            vec![run[0].to_string(); run.len()].join(",")
+        }
+    });
+    runs.collect::<Vec<_>>().join(",")
 }
 
+/// The alternate form, `{:#}`, shortens runs in uneven lists: `alpha:1,4x2:3`. Both forms parse.
 impl fmt::Display for Spec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (family, arcs) = (self.family, list_text(&self.arcs));
+        let (family, arcs) = (self.family, list_text(&self.arcs, f.alternate()));
         let mut text = match family.form() {
             Form::Nodes => format!("{family}:{}", self.nodes()),
             Form::Arcs => format!("{family}:{arcs}"),
             Form::ArcsAndT => format!("{family}:{arcs}:{}", self.writing_arcs),
         };
         if self.capacities.iter().any(|&capacity| capacity != 1) {
-            text = format!("{text}@{}", list_text(&self.capacities));
+            text = format!("{text}@{}", list_text(&self.capacities, f.alternate()));
         }
         f.pad(&text)
     }

@@ -23,14 +23,13 @@ struct ArcStrategy {
     seats: Vec<NodeId>,
     /// The probability that a read anchored here takes this arc whole.
     read_whole: f64,
-    reader: Lottery,
-    writer: Lottery,
+    nodes: Lottery,
 }
 
 impl ArcStrategy {
-    fn single(&self, lottery: &Lottery, coordinator: NodeId, rng: &mut impl Rng) -> NodeId {
+    fn single(&self, coordinator: NodeId, rng: &mut impl Rng) -> NodeId {
         let favourite = self.seats.iter().position(|&id| id == coordinator);
-        self.seats[lottery.draw(favourite, rng)]
+        self.seats[self.nodes.draw(favourite, rng)]
     }
 }
 
@@ -38,22 +37,21 @@ impl Strategy {
     pub(super) fn new(ring: &Ring, read_fraction: f64) -> Result<Self, Error> {
         let spec = ring.spec();
         let usage = spec.best_usage(read_fraction)?;
-        let spread = |arc: &ArcUsage| arc.singles.iter().map(|node| node.read).sum::<f64>();
-        let anchored = |arc: &ArcUsage| arc.whole.read + spread(arc) / spec.reading_arcs() as f64;
-        let written = usage.iter().map(|arc| arc.whole.write);
+        let needed = spec.reading_arcs() as f64;
+        let anchored = |arc: &ArcUsage| arc.read_whole + arc.read_single / needed;
+        let written = usage.iter().map(|arc| arc.written_whole);
         let sizes = spec.arc_sizes().iter().map(|&size| size as f64);
         let arcs = usage.iter().zip(spec.arc_seats()).map(|(arc, seats)| {
             let even = repeat_n(1.0, seats.len());
             ArcStrategy {
                 seats: ring.seats()[seats].to_vec(),
-                read_whole: arc.whole.read / anchored(arc).max(f64::MIN_POSITIVE),
-                reader: Lottery::new(arc.singles.iter().map(|node| node.read), even.clone()),
-                writer: Lottery::new(arc.singles.iter().map(|node| node.write), even),
+                read_whole: arc.read_whole / anchored(arc).max(f64::MIN_POSITIVE),
+                nodes: Lottery::new(arc.spare.iter().copied(), even),
             }
         });
         Ok(Self {
             read_anchor: Lottery::new(usage.iter().map(anchored), sizes.clone()),
-            read_arcs: Wheel::new(usage.iter().map(spread)),
+            read_arcs: Wheel::new(usage.iter().map(|arc| arc.read_single)),
             write_anchor: Lottery::new(written.clone(), sizes),
             write_arcs: Wheel::new(written),
             arcs: arcs.collect(),
@@ -67,8 +65,7 @@ impl Strategy {
         }
         self.read_arcs
             .spaced(anchor, ring.spec().reading_arcs(), uniform(rng))
-            .map(|arc| &self.arcs[arc])
-            .map(|arc| arc.single(&arc.reader, coordinator, rng))
+            .map(|arc| self.arcs[arc].single(coordinator, rng))
             .collect()
     }
 
@@ -81,7 +78,7 @@ impl Strategy {
         if ring.spec().family().writes_every_arc() {
             for (arc, nodes) in self.arcs.iter().zip(ring.arcs()) {
                 if !nodes.intersects(quorum) {
-                    quorum.insert(arc.single(&arc.writer, coordinator, rng));
+                    quorum.insert(arc.single(coordinator, rng));
                 }
             }
         }

@@ -62,10 +62,15 @@ fn errors_name_the_broken_rule() {
 }
 
 #[test]
-fn specs_print_in_one_form() {
+fn specs_print_as_they_parse() {
     for (ring, _) in systems(5) {
         assert_eq!(&spec(&ring.spec().to_string()), ring.spec());
+        assert_eq!(&spec(&format!("{:#}", ring.spec())), ring.spec());
     }
+    assert_eq!(
+        format!("{:#}", spec("diamond:1,1,2,2,2")),
+        "diamond:1,1,3x2"
+    );
     assert_eq!(Spec::default(), spec("alpha:2,2,2:2@6x1"));
     assert_eq!(Spec::default().to_string(), "alpha:3x2:2");
     assert_eq!(

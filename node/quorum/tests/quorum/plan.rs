@@ -1,8 +1,8 @@
 use circlet_quorum::plan::{Choice, Machine, Measure, Request, plan};
-use circlet_quorum::{NodeId, NodeSet, Ring};
+use circlet_quorum::{NodeId, NodeSet, Ring, Spec};
 
 use crate::oracle::{subsets, systems};
-use crate::{assert_close, p};
+use crate::{assert_close, list, p};
 
 fn alike(count: usize) -> Request {
     Request::new(vec![Machine::new(p(0.9)); count], p(0.9))
@@ -112,6 +112,32 @@ fn the_measures_of_unlike_machines_match_enumeration() {
         choices
             .iter()
             .for_each(|choice| check_by_enumeration(&request, choice));
+    }
+}
+
+#[test]
+fn pruning_by_bounds_keeps_the_lowest_load() {
+    for capacities in [[9, 1, 1, 1], [5, 4, 2, 1], [3, 3, 3, 1]] {
+        for read_fraction in [0.0, 0.5, 0.9] {
+            let mut request = alike(4);
+            request.read_fraction = p(read_fraction);
+            for (machine, capacity) in request.machines.iter_mut().zip(capacities) {
+                machine.capacity = capacity;
+            }
+            let seatings = (0..256).map(|code| [0, 2, 4, 6].map(|shift| code >> shift & 3));
+            let seatings = seatings.filter(|seats| (0..4).all(|machine| seats.contains(&machine)));
+            let mut lowest = f64::MAX;
+            for (ring, _) in systems(4) {
+                for seats in seatings.clone() {
+                    let text = format!("{}@{}", ring.spec(), list(&seats.map(|m| capacities[m])));
+                    if let Ok(rival) = text.parse::<Spec>() {
+                        lowest = lowest.min(rival.load(p(read_fraction)).unwrap());
+                    }
+                }
+            }
+            let best = &plan(&request).unwrap().choices[0];
+            assert_close(best.load, lowest, 1e-6, (capacities, read_fraction));
+        }
     }
 }
 
