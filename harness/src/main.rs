@@ -3,6 +3,7 @@
 #[allow(dead_code)]
 mod cli;
 mod commands;
+mod plot;
 
 use std::process::ExitCode;
 
@@ -19,11 +20,16 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Analyse, compare and plan quorum systems
+    Quorum(commands::quorum::Args),
+}
 
 impl Command {
     fn run(self) -> anyhow::Result<Exit> {
-        match self {}
+        match self {
+            Self::Quorum(args) => commands::quorum::run(args),
+        }
     }
 }
 

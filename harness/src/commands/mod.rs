@@ -1,1 +1,3 @@
 //! One module for each subcommand, with its `Args` and `fn run(Args) -> anyhow::Result<Exit>`.
+
+pub(crate) mod quorum;

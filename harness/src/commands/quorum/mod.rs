@@ -1,0 +1,57 @@
+//! `circlet quorum`: the mathematics of quorum systems, without running anything.
+
+mod analysis;
+mod analyze;
+mod compare;
+mod plan;
+mod text;
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::cli::{self, Exit};
+
+const SPECS: &str = "\
+Specs:
+  alpha:ARCS:T, beta:ARCS:T     circular systems with T writing arcs
+  rowa:N, majority:N
+  grid:ARCS, diamond:ARCS, dspace:ARCS
+  generalized-grid:ARCS:T, multidim-grid:ARCS:T
+ARCS is a list of sizes (2,4,2), count x size (8x2), or both.
+A spec may end in the relative capacity of each node (majority:3@2,1,1).";
+
+#[derive(clap::Args)]
+#[command(after_help = SPECS)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print a system's quorum sizes, fault tolerance, read capacity, availability and load
+    #[command(after_help = SPECS)]
+    Analyze(analyze::Args),
+    /// Set systems side by side in a table, CSV files and plots
+    #[command(after_help = SPECS)]
+    Compare(compare::Args),
+    /// List the best systems for a set of machines, and their trade-offs
+    Plan(plan::Args),
+}
+
+pub(crate) fn run(args: Args) -> Result<Exit> {
+    match args.command {
+        Command::Analyze(args) => analyze::run(&args),
+        Command::Compare(args) => compare::run(&args),
+        Command::Plan(args) => plan::run(&args),
+    }
+}
+
+fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    std::fs::write(path, contents)
+        .with_context(|| format!("cannot write {}", path.display()))
+        .map_err(cli::usage)?;
+    eprintln!("wrote {}", path.display());
+    Ok(())
+}

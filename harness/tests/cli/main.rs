@@ -1,0 +1,3 @@
+//! Runs the `circlet` binary.
+
+mod quorum;
