@@ -1,1 +1,23 @@
 //! A leaderless transactional store over QUIC, and its client.
+//!
+//! Programs use the store through a [`Client`]. A node is started with [`run`], from a
+//! [`Config`] and certificates of the cluster's [`Authority`].
+
+mod client;
+mod command;
+mod config;
+mod error;
+mod net;
+mod pki;
+mod server;
+mod storage;
+
+pub use circlet_core::{
+    Command, Epoch, Guard, Hindrance, Item, Key, NodeId, NodeSet, Op, Outcome, Protocol, Ring,
+    Spec, Status, Txn, TxnError, Value, Version, limits,
+};
+pub use client::{Client, ClientError, ClientOptions};
+pub use command::{Args, run};
+pub use config::{Config, TlsFiles};
+pub use error::Error;
+pub use pki::{Authority, Credentials};

@@ -37,9 +37,50 @@ impl fmt::Display for Version {
 
 /// What a key holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "PackedItem", into = "PackedItem")]
 pub struct Item {
     /// Rises with each write to the key.
     pub version: Version,
     /// `None` for a key that was deleted or never written.
     pub value: Option<Value>,
+}
+
+/// Items fill most messages, so they travel without field names.
+type PackedItem = (Epoch, u64, Option<Value>);
+
+impl From<PackedItem> for Item {
+    fn from((epoch, count, value): PackedItem) -> Self {
+        let version = Version(epoch, count);
+        Self { version, value }
+    }
+}
+
+impl From<Item> for PackedItem {
+    fn from(item: Item) -> Self {
+        (item.version.0, item.version.1, item.value)
+    }
+}
+
+impl Version {
+    /// The version of the write that follows this one in `epoch`.
+    pub(crate) fn next(self, epoch: Epoch) -> Self {
+        if epoch > self.0 {
+            Self(epoch, 1)
+        } else {
+            Self(self.0, self.1.saturating_add(1))
+        }
+    }
+}
+
+impl Item {
+    pub(crate) fn value_bytes(&self) -> usize {
+        self.value.as_ref().map_or(0, Value::len)
+    }
+
+    /// Becomes `other` if that is newer.
+    pub(crate) fn keep_newer(&mut self, other: Self) {
+        if other.version > self.version {
+            *self = other;
+        }
+    }
 }

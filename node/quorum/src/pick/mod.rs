@@ -50,7 +50,7 @@ impl Ring {
 ///
 /// If coordinators are used evenly, the load is close to [`Spec::load`] at any read fraction. A
 /// quorum includes the coordinator as far as that balance allows: always, if all seats are alike.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Hash)]
 pub struct Picker {
     reads: u32,
     writes: u32,
@@ -127,7 +127,7 @@ impl Picker {
 ///
 /// A strategy for a ratio that is wrong by some factor has a load that is too high by at most that
 /// factor, so five steps to a doubling keep the loss from rounding under 7.2%.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 struct Mix(usize);
 
 impl Mix {

@@ -1,0 +1,49 @@
+//! Why a transaction gave no outcome.
+
+use serde::{Deserialize, Serialize};
+
+use crate::limits;
+
+/// Why a transaction gave no outcome.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum TxnError {
+    /// The node reached no quorum.
+    #[error("the node cannot reach a quorum")]
+    Unavailable,
+    /// The node has as many requests in flight as it allows.
+    #[error("the node has too many requests in flight")]
+    Overloaded,
+    /// See [`limits::KEY_BYTES`].
+    #[error("a key is longer than {} bytes", limits::KEY_BYTES)]
+    KeyTooLong,
+    /// See [`limits::VALUE_BYTES`].
+    #[error("a value is longer than {} bytes", limits::VALUE_BYTES)]
+    ValueTooLong,
+    /// See [`limits::TXN_STEPS`] and [`limits::TXN_BYTES`].
+    #[error(
+        "the transaction has more than {} steps or {} bytes",
+        limits::TXN_STEPS,
+        limits::TXN_BYTES
+    )]
+    TxnTooLarge,
+    /// See [`limits::READ_BYTES`].
+    #[error("the transaction reads more than {} bytes", limits::READ_BYTES)]
+    ReadTooLarge,
+    /// An `Add` or an `AtLeast` met a value that is no decimal integer.
+    #[error("the value of key {0:?} is not a decimal integer")]
+    NotAnInteger(crate::Key),
+    /// An `Add` left the range of `i64`.
+    #[error("the sum at key {0:?} does not fit in 64 bits")]
+    Overflow(crate::Key),
+    /// The update was under way when the node lost its quorum.
+    #[error("the update may or may not take effect")]
+    Indeterminate,
+}
+
+impl TxnError {
+    /// Whether the transaction is sure to have no effect, now or later.
+    pub fn is_definite(&self) -> bool {
+        *self != Self::Indeterminate
+    }
+}

@@ -1,0 +1,199 @@
+//! Updates that share one round of locks and one of staging.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::context::Context;
+use super::message::Message;
+use super::request::Request;
+use crate::execute::{Claim, Workspace, merge_claims};
+use crate::locks::{GrantId, Timestamp};
+use crate::planted::planted;
+use crate::time::Backoff;
+use crate::{Instant, Item, Items, Mark, NodeId, NodeSet, Outcome, TxnError, TxnId};
+
+#[derive(Clone, Debug, Hash)]
+enum Step {
+    Locking {
+        highest: Vec<Item>,
+        /// The last grant that was given back to each replica.
+        yielded: BTreeMap<NodeId, GrantId>,
+    },
+    /// From here on only a view change can undo the batch.
+    Staging {
+        writes: Items,
+        /// One for each request.
+        results: Vec<Result<Outcome, TxnError>>,
+    },
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(super) struct Batch {
+    id: TxnId,
+    requests: Vec<Request>,
+    pub(super) claims: Arc<[Claim]>,
+    pub(super) began: Instant,
+    timestamp: Timestamp,
+    quorum: NodeSet,
+    /// The replicas that have yet to finish this step.
+    pub(super) awaited: NodeSet,
+    repeat: Backoff,
+    step: Step,
+}
+
+impl Batch {
+    /// Asks `quorum` for the locks of all `requests`.
+    pub(super) fn begin(
+        cx: &mut Context,
+        id: TxnId,
+        requests: Vec<Request>,
+        quorum: NodeSet,
+    ) -> Self {
+        let claims = requests.iter().flat_map(|request| request.claims.iter());
+        let mut claims = claims.cloned().collect();
+        merge_claims(&mut claims);
+        let timestamps = requests.iter().map(|request| request.timestamp);
+        let batch = Self {
+            id,
+            timestamp: timestamps.min().unwrap_or_default(),
+            requests,
+            began: cx.now(),
+            quorum,
+            awaited: quorum,
+            repeat: cx.backoff(),
+            step: Step::Locking {
+                highest: vec![Item::default(); claims.len()],
+                yielded: BTreeMap::new(),
+            },
+            claims: claims.into(),
+        };
+        batch.solicit(cx);
+        batch
+    }
+
+    pub(super) fn is_locking(&self) -> bool {
+        matches!(self.step, Step::Locking { .. })
+    }
+
+    pub(super) fn is_committed(&self, cx: &Context) -> bool {
+        let enough = || cx.view().ring.has_read_quorum(self.quorum - self.awaited);
+        !self.is_locking()
+            && (self.awaited.is_empty() || (planted!(ReleaseBeforeAllStaged) && enough()))
+    }
+
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        self.requests.iter().any(|request| now >= request.deadline)
+    }
+
+    pub(super) fn repeat_if_due(&mut self, cx: &mut Context) {
+        if self.repeat.fire(cx.now()) {
+            self.solicit(cx);
+        }
+    }
+
+    /// Counts a lock. With the last one, runs the transactions and stages their writes.
+    pub(super) fn granted(
+        &mut self,
+        cx: &mut Context,
+        from: NodeId,
+        grant: GrantId,
+        items: Vec<Item>,
+    ) {
+        let Step::Locking { highest, yielded } = &mut self.step else {
+            return;
+        };
+        let given_back = yielded.get(&from).is_some_and(|last| grant <= *last);
+        if given_back || items.len() != highest.len() || !self.awaited.remove(from) {
+            return;
+        }
+        // A member that is still copying may hold keys that were deleted while it was away.
+        if cx.readers.contains(from) {
+            highest
+                .iter_mut()
+                .zip(items)
+                .for_each(|(highest, item)| highest.keep_newer(item));
+        }
+        if !self.awaited.is_empty() {
+            return;
+        }
+        let mut workspace = Workspace::new(&self.claims, std::mem::take(highest));
+        let run = |request: &Request| workspace.run(&request.txn, cx.epoch());
+        let results = self.requests.iter().map(run).collect();
+        let writes: Items = workspace.into_writes().into();
+        if !writes.is_empty() {
+            (self.awaited, self.repeat) = (self.quorum, cx.backoff());
+        }
+        self.step = Step::Staging { writes, results };
+        self.solicit(cx);
+    }
+
+    /// Gives a lock back, unless all were already granted.
+    pub(super) fn recalled(&mut self, cx: &mut Context, from: NodeId, grant: GrantId) {
+        let Step::Locking { yielded, .. } = &mut self.step else {
+            return;
+        };
+        let last = yielded.entry(from).or_default();
+        if grant > *last && self.quorum.contains(from) {
+            cx.mark(Mark::LockYielded);
+            *last = grant;
+            if !planted!(YieldedLockCounts) {
+                self.awaited.insert(from);
+            }
+        }
+        cx.send(from, Message::Yield(self.id, grant));
+    }
+
+    pub(super) fn staged(&mut self, from: NodeId) {
+        if !self.is_locking() {
+            self.awaited.remove(from);
+        }
+    }
+
+    /// Answers the clients of a committed batch, and lets its writes be seen.
+    pub(super) fn commit(mut self, cx: &mut Context) {
+        self.answer(cx);
+        cx.send_all(self.quorum, Message::Release(self.id));
+        if let Step::Staging { writes, .. } = self.step
+            && !writes.is_empty()
+        {
+            cx.send_all(cx.members - self.quorum, Message::Learn(writes));
+        }
+    }
+
+    pub(super) fn answer(&mut self, cx: &mut Context) {
+        if let Step::Staging { results, .. } = &mut self.step {
+            for (request, result) in self.requests.drain(..).zip(results.drain(..)) {
+                cx.answer(&request, result);
+            }
+        }
+    }
+
+    /// Tells the clients of a staging batch that its fate is unknown. The batch goes on.
+    pub(super) fn despair(&mut self, cx: &mut Context) {
+        for request in self.requests.drain(..) {
+            let harmless = request.txn.is_query();
+            let error = if harmless {
+                TxnError::Unavailable
+            } else {
+                TxnError::Indeterminate
+            };
+            cx.answer(&request, Err(error));
+        }
+    }
+
+    /// Ends a batch that has had and will have no effect.
+    pub(super) fn abort(self, cx: &mut Context) -> Vec<Request> {
+        if self.id.0 == cx.epoch() {
+            cx.send_all(self.quorum, Message::Release(self.id));
+        }
+        self.requests
+    }
+
+    fn solicit(&self, cx: &mut Context) {
+        let message = match &self.step {
+            Step::Locking { .. } => Message::Lock(self.id, self.timestamp, self.claims.clone()),
+            Step::Staging { writes, .. } => Message::Stage(self.id, writes.clone()),
+        };
+        cx.send_all(self.awaited, message);
+    }
+}

@@ -1,0 +1,292 @@
+//! A node as the coordinator of updates, and of queries that need locks.
+//!
+//! Requests wait in a queue and leave it in batches. Those on a busy key wait for its batch to
+//! end and then go together, so a hot key costs one sync for many updates.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rustc_hash::FxHashSet;
+
+use super::batch::Batch;
+use super::context::Context;
+use super::message::{Message, Refusal};
+use super::replica::Replica;
+use super::request::Request;
+use crate::locks::GrantId;
+use crate::table::Table;
+use crate::{Item, Key, Mark, NodeId, TxnError, TxnId, limits};
+
+/// Further requests wait while this many batches make headway, so that batches grow with load.
+const LIVELY_BATCHES: usize = 4;
+/// The most batches, counting those that are stuck.
+const MAX_BATCHES: usize = 64;
+const BATCH_CLAIMS: usize = 512;
+const BATCH_BYTES: usize = limits::TXN_BYTES / 8;
+
+#[derive(Clone, Debug, Default, Hash)]
+pub(super) struct Updates {
+    queue: VecDeque<Request>,
+    batches: BTreeMap<TxnId, Batch>,
+    /// The keys of those batches.
+    busy: Table<Key, ()>,
+    /// Batches that were staging when their epoch ended.
+    interrupted: BTreeMap<TxnId, Batch>,
+    /// The queue may hold a batch that can begin.
+    stirred: bool,
+}
+
+impl Updates {
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty() && self.batches.is_empty() && self.interrupted.is_empty()
+    }
+
+    pub(super) fn enqueue(&mut self, request: Request) {
+        self.queue.push_back(request);
+        self.stirred = true;
+    }
+
+    /// Begins as many batches as may run.
+    pub(super) fn flush(&mut self, cx: &mut Context) {
+        if !std::mem::take(&mut self.stirred) {
+            return;
+        }
+        while !self.queue.is_empty() && self.has_room(cx) {
+            let requests = self.take_batch(cx.can_write());
+            if requests.is_empty() {
+                return;
+            }
+            let only_reads = requests.iter().all(|request| request.txn.is_query());
+            let Some(quorum) = (if only_reads {
+                cx.pick_read()
+            } else {
+                cx.pick_write()
+            }) else {
+                return self.put_back(requests);
+            };
+            let id = TxnId(cx.epoch(), cx.me(), cx.next_serial());
+            let batch = Batch::begin(cx, id, requests, quorum);
+            self.busy
+                .extend(batch.claims.iter().map(|(key, _)| (key.clone(), ())));
+            self.batches.insert(id, batch);
+        }
+    }
+
+    pub(super) fn granted(
+        &mut self,
+        cx: &mut Context,
+        from: NodeId,
+        txn: TxnId,
+        grant: GrantId,
+        answer: Result<Vec<Item>, Refusal>,
+    ) {
+        let Some(batch) = self.batch_or_release(cx, from, txn) else {
+            return;
+        };
+        match answer {
+            Ok(items) => {
+                batch.granted(cx, from, grant, items);
+                self.commit_if_staged(cx, txn);
+            }
+            Err(_) if !batch.is_locking() => {}
+            Err(Refusal::NotNow) => self.retry(cx, txn),
+            Err(Refusal::TooLarge) => {
+                let mut requests = self.abort(cx, txn);
+                if let [request] = &requests[..] {
+                    return cx.answer(request, Err(TxnError::ReadTooLarge));
+                }
+                requests.iter_mut().for_each(|request| request.alone = true);
+                self.put_back(requests);
+            }
+        }
+    }
+
+    pub(super) fn recalled(&mut self, cx: &mut Context, from: NodeId, txn: TxnId, grant: GrantId) {
+        if let Some(batch) = self.batch_or_release(cx, from, txn) {
+            batch.recalled(cx, from, grant);
+        }
+    }
+
+    pub(super) fn staged(&mut self, cx: &mut Context, from: NodeId, txn: TxnId) {
+        if let Some(batch) = self.batches.get_mut(&txn) {
+            batch.staged(from);
+            self.commit_if_staged(cx, txn);
+        }
+    }
+
+    /// A batch of this epoch that is no longer known has committed, or ended before it staged.
+    /// Either way the replica that still asks after it should release it.
+    pub(super) fn batch_or_release(
+        &mut self,
+        cx: &mut Context,
+        replica: NodeId,
+        txn: TxnId,
+    ) -> Option<&mut Batch> {
+        let batch = self.batches.get_mut(&txn);
+        if batch.is_none() && txn.1 == cx.me() {
+            cx.mark(Mark::OrphanReleased);
+            cx.send(replica, Message::Release(txn));
+        }
+        batch
+    }
+
+    /// Moves batches that await locks from unusable members to other quorums.
+    pub(super) fn adapt(&mut self, cx: &mut Context) {
+        for txn in self.locking(|batch| !batch.awaited.is_subset(cx.usable)) {
+            cx.mark(Mark::UpdateChangedQuorum);
+            self.retry(cx, txn);
+        }
+        self.stirred = true;
+    }
+
+    /// Repeats and gives up.
+    pub(super) fn tick(&mut self, cx: &mut Context) {
+        let now = cx.now();
+        for txn in self.locking(|batch| batch.is_overdue(now)) {
+            self.retry(cx, txn);
+        }
+        self.batches
+            .values_mut()
+            .for_each(|batch| batch.repeat_if_due(cx));
+        let staging = self
+            .batches
+            .values_mut()
+            .chain(self.interrupted.values_mut());
+        staging
+            .filter(|batch| batch.is_overdue(now))
+            .for_each(|batch| batch.despair(cx));
+        self.queue.retain(|request| {
+            if now >= request.deadline {
+                cx.answer(request, Err(TxnError::Unavailable));
+            }
+            now < request.deadline
+        });
+        self.stirred = true;
+    }
+
+    /// Fails every request, as the node cannot finish any soon.
+    pub(super) fn fail_all(&mut self, cx: &mut Context) {
+        for txn in self.locking(|_| true) {
+            self.retry(cx, txn);
+        }
+        self.batches
+            .values_mut()
+            .for_each(|batch| batch.despair(cx));
+        self.give_up_interrupted(cx);
+        for request in self.queue.drain(..) {
+            cx.answer(&request, Err(TxnError::Unavailable));
+        }
+    }
+
+    /// Called once the node is in the next epoch.
+    pub(super) fn leave_epoch(&mut self, cx: &mut Context, still_a_member: bool) {
+        for txn in self.locking(|_| true) {
+            self.retry(cx, txn);
+        }
+        self.interrupted.append(&mut self.batches);
+        self.busy.clear();
+        if !still_a_member {
+            self.give_up_interrupted(cx);
+        }
+    }
+
+    /// Called as a view becomes active, when `replica` holds the staged writes of all members.
+    /// This node has been a member all along and has not released these batches, so one that is
+    /// not among them is lost for good and can safely run again.
+    pub(super) fn settle_interrupted(&mut self, cx: &mut Context, replica: &Replica) {
+        for (txn, mut batch) in std::mem::take(&mut self.interrupted) {
+            if replica.has_staged(txn) {
+                cx.mark(Mark::InterruptedUpdateCommitted);
+                batch.answer(cx);
+            } else {
+                cx.mark(Mark::InterruptedUpdateRetried);
+                self.put_back(batch.abort(cx));
+            }
+        }
+    }
+
+    fn give_up_interrupted(&mut self, cx: &mut Context) {
+        for mut batch in std::mem::take(&mut self.interrupted).into_values() {
+            batch.despair(cx);
+        }
+    }
+
+    fn has_room(&self, cx: &Context) -> bool {
+        let lively = |batch: &&Batch| cx.now().since(batch.began) < cx.timing.retry;
+        self.batches.len() < MAX_BATCHES
+            && self.batches.values().filter(lively).count() < LIVELY_BATCHES
+    }
+
+    /// Takes the oldest requests that fit in one batch and touch no busy key. A request that must
+    /// wait holds back later ones on its keys, or they could starve it.
+    fn take_batch(&mut self, with_writes: bool) -> Vec<Request> {
+        let mut taken: Vec<Request> = Vec::new();
+        let mut reserved = FxHashSet::default();
+        let (mut claims, mut bytes) = (0, 0);
+        for request in std::mem::take(&mut self.queue) {
+            let keys = || request.claims.iter().map(|(key, _)| key);
+            let fits = taken.first().is_none_or(|first| {
+                !(first.alone || request.alone)
+                    && claims + request.claims.len().max(1) <= BATCH_CLAIMS
+                    && bytes + request.bytes <= BATCH_BYTES
+            });
+            if !with_writes && !request.txn.is_query() {
+                self.queue.push_back(request);
+            } else if fits
+                && !keys().any(|key| self.busy.contains_key(key) || reserved.contains(key))
+            {
+                claims += request.claims.len().max(1);
+                bytes += request.bytes;
+                taken.push(request);
+            } else {
+                if request.claims.len() > 1 {
+                    reserved.extend(keys().cloned());
+                }
+                self.queue.push_back(request);
+            }
+        }
+        taken
+    }
+
+    fn put_back(&mut self, requests: Vec<Request>) {
+        for request in requests.into_iter().rev() {
+            self.queue.push_front(request);
+        }
+    }
+
+    fn locking(&self, chosen: impl Fn(&Batch) -> bool) -> Vec<TxnId> {
+        let batches = self
+            .batches
+            .iter()
+            .filter(|(_, batch)| batch.is_locking() && chosen(batch));
+        batches.map(|(txn, _)| *txn).collect()
+    }
+
+    fn commit_if_staged(&mut self, cx: &mut Context, txn: TxnId) {
+        if self
+            .batches
+            .get(&txn)
+            .is_some_and(|batch| batch.is_committed(cx))
+            && let Some(batch) = self.remove(txn)
+        {
+            batch.commit(cx);
+        }
+    }
+
+    fn retry(&mut self, cx: &mut Context, txn: TxnId) {
+        let requests = self.abort(cx, txn);
+        self.put_back(requests);
+    }
+
+    fn abort(&mut self, cx: &mut Context, txn: TxnId) -> Vec<Request> {
+        self.remove(txn).map_or(Vec::new(), |batch| batch.abort(cx))
+    }
+
+    fn remove(&mut self, txn: TxnId) -> Option<Batch> {
+        let batch = self.batches.remove(&txn)?;
+        for (key, _) in batch.claims.iter() {
+            self.busy.remove(key);
+        }
+        self.stirred = true;
+        Some(batch)
+    }
+}

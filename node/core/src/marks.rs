@@ -1,0 +1,93 @@
+//! Counts of the rare branches that a node has taken.
+
+use std::hash::{Hash, Hasher};
+
+macro_rules! marks {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// A branch that tests should show they have reached.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[non_exhaustive]
+        pub enum Mark { $($(#[$doc])* $name,)* }
+
+        impl Mark {
+            /// Every mark.
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+        }
+    };
+}
+
+marks! {
+    /// A read waited for a staged write.
+    ReadWaitedForRelease,
+    /// A replica refused to answer for want of a lease.
+    RefusedWithoutLease,
+    /// A query asked further replicas, as one was silent.
+    QueryHedged,
+    /// Replicas disagreed on a multi-key query, so it read again.
+    QueryReadAgain,
+    /// A query fell back to shared locks.
+    QueryTookLocks,
+    /// A coordinator gave a lock back for an older transaction.
+    LockYielded,
+    /// A lock outlived its transaction and was released on inquiry.
+    OrphanReleased,
+    /// An update moved to another write quorum.
+    UpdateChangedQuorum,
+    /// An update that a view change interrupted turned out committed.
+    InterruptedUpdateCommitted,
+    /// An update that a view change interrupted ran again.
+    InterruptedUpdateRetried,
+    /// A member took over a staged write from another.
+    StagedWriteGathered,
+    /// An excluded node dropped a staged write.
+    StagedWriteDropped,
+    /// A vote waited for a lease to run out.
+    VoteWaitedForLease,
+    /// A proposer took over another's view.
+    ProposalAdopted,
+    /// A proposer lost to a higher ballot.
+    ProposalOutvoted,
+    /// A view was replaced before it became active.
+    ViewChangeInterrupted,
+    /// A node learnt of a view without having seen the one before.
+    ViewSkipped,
+    /// A view left out a live node, for its broken links.
+    DroppedForBrokenLink,
+    /// A node with an empty disk took a member's place.
+    DiskReplaced,
+    /// A node finished copying.
+    CopyFinished,
+    /// Copying removed a key that had been deleted meanwhile.
+    CopyRemovedKey,
+    /// A tombstone was removed.
+    TombstonePurged,
+    /// The quorum system changed.
+    RingSwitched,
+}
+
+/// How often each [`Mark`] was reached.
+#[derive(Clone, Debug, Default)]
+pub struct Marks([u64; Mark::ALL.len()]);
+
+impl Marks {
+    /// How often `mark` was reached.
+    pub fn count(&self, mark: Mark) -> u64 {
+        self.0[mark as usize]
+    }
+
+    /// Adds the counts of `other`.
+    pub fn merge(&mut self, other: &Self) {
+        for (count, more) in self.0.iter_mut().zip(other.0) {
+            *count += more;
+        }
+    }
+
+    pub(crate) fn hit(&mut self, mark: Mark) {
+        self.0[mark as usize] += 1;
+    }
+}
+
+// Counts never steer a node, so they do not tell its states apart.
+impl Hash for Marks {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}

@@ -1,0 +1,158 @@
+//! The one interface to every protocol.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fenced::{self, Fenced};
+use crate::{Epoch, Input, Instant, Marks, NodeId, Output, Status, Stored};
+
+/// A replication protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Strictly serializable, by views and leases.
+    #[default]
+    Fenced,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Fenced => "fenced",
+        })
+    }
+}
+
+impl FromStr for Protocol {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        match name {
+            "fenced" => Ok(Self::Fenced),
+            _ => Err(format!("unknown protocol {name:?}; expected fenced")),
+        }
+    }
+}
+
+/// What may differ from node to node and from start to start.
+#[derive(Clone, Debug, Hash)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The protocol to run.
+    pub protocol: Protocol,
+    /// The fewest members to which this node, as coordinator, gives a write.
+    pub min_copies: usize,
+    /// Memory for cached items.
+    pub cache_bytes: usize,
+    /// The most transactions that the node coordinates at once.
+    pub max_requests: usize,
+    /// How often the node looks for tombstones to remove.
+    pub sweep_interval: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            protocol: Protocol::default(),
+            min_copies: 1,
+            cache_bytes: 64 << 20,
+            max_requests: 4096,
+            sweep_interval: Duration::from_secs(10),
+        }
+    }
+}
+
+/// What nodes send each other.
+#[derive(Clone, Hash, Serialize, Deserialize)]
+pub struct Message(pub(crate) Wire);
+
+#[derive(Clone, Hash, Serialize, Deserialize)]
+pub(crate) enum Wire {
+    /// With the sender's epoch.
+    #[serde(rename = "f")]
+    Fenced(Epoch, fenced::Message),
+}
+
+impl Message {
+    /// Whether the message keeps the cluster together, and so should not queue behind data.
+    pub fn is_urgent(&self) -> bool {
+        match &self.0 {
+            Wire::Fenced(_, message) => message.is_about_views(),
+        }
+    }
+
+    /// The kind of message, for traces and for tests that hold back one kind.
+    pub fn name(&self) -> &'static str {
+        match &self.0 {
+            Wire::Fenced(_, message) => message.name(),
+        }
+    }
+}
+
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Wire::Fenced(epoch, message) => write!(f, "e{epoch} {message:?}"),
+        }
+    }
+}
+
+/// One run of one node, from its start until it stops.
+#[derive(Clone, Debug, Hash)]
+pub struct Node(Engine);
+
+#[derive(Clone, Debug, Hash)]
+enum Engine {
+    Fenced(Box<Fenced>),
+}
+
+impl Node {
+    /// Starts a node. `seed` must be fresh for each start, as it also names this incarnation.
+    pub fn start(id: NodeId, settings: Settings, stored: Stored, now: Instant, seed: u64) -> Self {
+        Self(match settings.protocol {
+            Protocol::Fenced => {
+                Engine::Fenced(Box::new(Fenced::start(id, settings, stored, now, seed)))
+            }
+        })
+    }
+
+    /// Takes one input. `now` must be read after the input arrived, from a clock that never goes
+    /// back and runs on while the machine sleeps, or a lease could outlive its term.
+    pub fn handle(&mut self, now: Instant, input: Input) {
+        match &mut self.0 {
+            Engine::Fenced(node) => node.handle(now, input),
+        }
+    }
+
+    /// The next thing to do. Updates that were handled since the last call share their rounds.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        match &mut self.0 {
+            Engine::Fenced(node) => node.poll_output(),
+        }
+    }
+
+    /// When the node next needs [`Input::Wake`], once its outputs are drained.
+    pub fn wake_at(&self) -> Instant {
+        match &self.0 {
+            Engine::Fenced(node) => node.wake_at(),
+        }
+    }
+
+    /// What the node knows at `now`.
+    pub fn status(&self, now: Instant) -> Status {
+        match &self.0 {
+            Engine::Fenced(node) => node.status(now),
+        }
+    }
+
+    /// The rare branches taken since the start.
+    pub fn marks(&self) -> &Marks {
+        match &self.0 {
+            Engine::Fenced(node) => node.marks(),
+        }
+    }
+}

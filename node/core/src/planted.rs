@@ -1,0 +1,74 @@
+//! Deliberate bugs, which show that the tests can fail. Without the `planted-bugs` feature,
+//! which only tests enable, they compile to nothing.
+
+#[cfg(feature = "planted-bugs")]
+pub(crate) use enabled::is_planted;
+#[cfg(feature = "planted-bugs")]
+pub use enabled::{Bug, plant};
+
+/// Whether the named bug is switched on.
+macro_rules! planted {
+    ($bug:ident) => {{
+        #[cfg(feature = "planted-bugs")]
+        let on = $crate::planted::is_planted($crate::planted::Bug::$bug);
+        #[cfg(not(feature = "planted-bugs"))]
+        let on = false;
+        on
+    }};
+}
+pub(crate) use planted;
+
+#[cfg(feature = "planted-bugs")]
+mod enabled {
+    use std::cell::Cell;
+
+    /// One way to break the fenced protocol.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub enum Bug {
+        /// A replica answers whether or not its lease has run out.
+        NoLeaseCheck,
+        /// A replica acknowledges a staged write without syncing it.
+        AckBeforeSync,
+        /// A multi-key query takes the highest versions of one round.
+        NoSecondRound,
+        /// A joiner claims to have caught up without copying.
+        JoinerServesEarly,
+        /// A coordinator commits once a read quorum has staged.
+        ReleaseBeforeAllStaged,
+        /// A replica answers while a key has a staged write.
+        ReadIgnoresStaged,
+        /// A voter does not wait for the leases that it granted.
+        VoteIgnoresLeases,
+        /// A restarted voter assumes that it granted no lease.
+        GrantorForgets,
+        /// A restarted node carries on in the view that names its former self.
+        RestartKeepsSeat,
+        /// An excluded node keeps its staged writes.
+        ExcludedKeepsStaged,
+        /// A member does not gather the staged writes of the others.
+        NoGathering,
+        /// Keys that an update only reads are not locked against writers.
+        NoSharedLocks,
+        /// A coordinator still counts a lock that it gave back.
+        YieldedLockCounts,
+        /// A proposer ignores views that were already accepted.
+        ProposerIgnoresAccepted,
+        /// An empty disk passes for the one that it replaced.
+        EmptyDiskTrusted,
+        /// A joiner keeps keys that the cluster has deleted.
+        CopyKeepsDeleted,
+    }
+
+    thread_local! {
+        static PLANTED: Cell<Option<Bug>> = const { Cell::new(None) };
+    }
+
+    /// Sets the bug of every node that this thread drives.
+    pub fn plant(bug: Option<Bug>) {
+        PLANTED.set(bug);
+    }
+
+    pub(crate) fn is_planted(bug: Bug) -> bool {
+        PLANTED.get() == Some(bug)
+    }
+}

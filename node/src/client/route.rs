@@ -1,0 +1,157 @@
+//! A client's way to one node: it connects on demand, and makes calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout_at};
+
+use super::ClientError;
+use super::session::{Session, Unsent};
+use crate::net::call::{Call, Reply};
+use crate::{NodeId, Txn, TxnError};
+
+#[derive(Clone)]
+enum State {
+    /// With the reason.
+    Down(String),
+    Connecting,
+    Up(Arc<Session>),
+}
+
+pub(super) struct Route {
+    pub(super) node: NodeId,
+    address: String,
+    config: quinn::ClientConfig,
+    state: watch::Sender<State>,
+}
+
+/// How long a call may wait.
+#[derive(Clone, Copy)]
+pub(super) struct Patience {
+    pub(super) deadline: Instant,
+    /// A call that can safely go elsewhere also ends when the node is silent for this long.
+    pub(super) silence: Option<Duration>,
+}
+
+impl Patience {
+    fn next_look(self) -> Instant {
+        self.silence.map_or(self.deadline, |silence| {
+            self.deadline.min(Instant::now() + silence)
+        })
+    }
+}
+
+impl Route {
+    pub(super) fn new(node: NodeId, address: String, config: quinn::ClientConfig) -> Self {
+        let state = watch::Sender::new(State::Down(String::new()));
+        Self {
+            node,
+            address,
+            config,
+            state,
+        }
+    }
+
+    pub(super) async fn call(
+        &self,
+        call: Call<&Txn>,
+        patience: Patience,
+    ) -> Result<Reply, ClientError> {
+        let node = self.node;
+        let unreachable = |cause| ClientError::Unreachable { node, cause };
+        let session = self.session(patience).await.map_err(unreachable)?;
+        let mut open = match session.send(&call) {
+            Ok(open) => open,
+            Err(Unsent::Ended) => return Err(unreachable(session.cause_of_end())),
+            Err(Unsent::Full) => return Err(TxnError::Overloaded.into()),
+        };
+        let harmless = match &call {
+            Call::Execute(txn) => txn.is_query(),
+            Call::Status => true,
+            Call::Command(_) => false,
+        };
+        let cause = loop {
+            let signs_of_life = session.signs_of_life();
+            let until = if harmless {
+                patience.next_look()
+            } else {
+                patience.deadline
+            };
+            match timeout_at(until, &mut open.reply).await {
+                Ok(Ok(reply)) => return Ok(reply),
+                Ok(Err(_)) => break session.cause_of_end(),
+                Err(_) if until < patience.deadline && session.signs_of_life() > signs_of_life => {}
+                Err(_) => break "timed out".into(),
+            }
+        };
+        Err(if harmless {
+            unreachable(cause)
+        } else {
+            ClientError::Unanswered { node, cause }
+        })
+    }
+
+    /// Connecting goes on in the background, so that a caller's haste does not undo it.
+    async fn session(&self, patience: Patience) -> Result<Arc<Session>, String> {
+        if let State::Up(session) = &*self.state.borrow()
+            && !session.has_ended()
+        {
+            return Ok(session.clone());
+        }
+        let mut states = self.state.subscribe();
+        let is_ours_to_connect = self.state.send_if_modified(|state| {
+            let down = match state {
+                State::Down(_) => true,
+                State::Connecting => false,
+                State::Up(session) => session.has_ended(),
+            };
+            if down {
+                *state = State::Connecting;
+            }
+            down
+        });
+        if is_ours_to_connect {
+            tokio::spawn(connect(
+                self.state.clone(),
+                self.config.clone(),
+                self.node,
+                self.address.clone(),
+            ));
+        }
+        let settled = states.wait_for(|state| !matches!(state, State::Connecting));
+        match timeout_at(patience.next_look(), settled)
+            .await
+            .map(|state| state.map(|state| state.clone()))
+        {
+            Ok(Ok(State::Up(session))) => Ok(session),
+            Ok(Ok(State::Down(cause))) => Err(cause),
+            _ => Err(format!("connecting to {} timed out", self.address)),
+        }
+    }
+}
+
+impl Drop for Route {
+    fn drop(&mut self) {
+        if let State::Up(session) = self.state.send_replace(State::Down(String::new())) {
+            session.close();
+        }
+    }
+}
+
+async fn connect(
+    state: watch::Sender<State>,
+    config: quinn::ClientConfig,
+    node: NodeId,
+    address: String,
+) {
+    let result = Session::open(&config, node, &address).await;
+    let outcome = match &result {
+        Ok(session) => State::Up(session.clone()),
+        Err(cause) => State::Down(format!("connecting to {address}: {cause}")),
+    };
+    // Any other state means that the client was dropped meanwhile.
+    if let (State::Down(_), Ok(session)) = (state.send_replace(outcome), result) {
+        session.close();
+    }
+}

@@ -1,0 +1,192 @@
+//! A node's TOML file.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use circlet_core::{NodeState, Settings};
+use serde::{Deserialize, Serialize};
+
+use crate::{Credentials, Error, NodeId, Protocol, Ring, Spec};
+
+/// A node's configuration. In a file, relative paths start from the file's folder.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// This node.
+    pub id: NodeId,
+    /// The UDP address for peers and clients, as `host:port`.
+    pub listen: String,
+    /// Where the node keeps its data.
+    pub data_dir: PathBuf,
+    /// The quorum system with which the cluster is founded. Later the stored view rules.
+    #[serde(default)]
+    pub quorum: Spec,
+    /// The replication protocol.
+    #[serde(default)]
+    pub protocol: Protocol,
+    /// The lease with which the cluster is founded. A silent node is excluded after this long.
+    #[serde(default = "default_lease", with = "human_duration")]
+    pub lease: Duration,
+    /// The fewest copies that a write coordinated here may have.
+    #[serde(default = "default_min_copies")]
+    pub min_copies: usize,
+    /// Memory for cached data, in MiB.
+    #[serde(default = "default_cache_mb")]
+    pub cache_mb: u32,
+    /// The most transactions that the node coordinates at once.
+    #[serde(default = "default_max_requests")]
+    pub max_requests: usize,
+    /// The most clients that may be connected at once.
+    #[serde(default = "default_max_connections")]
+    pub max_connections: u32,
+    /// The node's certificates.
+    pub tls: TlsFiles,
+    /// The `host:port` at which this node reaches each other one. An entry for itself is ignored.
+    #[serde(default)]
+    pub peers: BTreeMap<NodeId, String>,
+}
+
+/// Where [`Credentials`] are kept, as PEM files.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsFiles {
+    /// The certificate of the cluster's authority.
+    pub ca: PathBuf,
+    /// The holder's certificate.
+    pub cert: PathBuf,
+    /// The holder's private key.
+    pub key: PathBuf,
+}
+
+fn default_lease() -> Duration {
+    NodeState::DEFAULT_LEASE
+}
+
+fn default_min_copies() -> usize {
+    Settings::default().min_copies
+}
+
+fn default_cache_mb() -> u32 {
+    64
+}
+
+fn default_max_requests() -> usize {
+    Settings::default().max_requests
+}
+
+fn default_max_connections() -> u32 {
+    1024
+}
+
+impl Config {
+    /// A configuration with no peers, and defaults for all else.
+    pub fn new(id: NodeId, listen: String, data_dir: PathBuf, tls: TlsFiles) -> Self {
+        Self {
+            id,
+            listen,
+            data_dir,
+            quorum: Spec::default(),
+            protocol: Protocol::default(),
+            lease: default_lease(),
+            min_copies: default_min_copies(),
+            cache_mb: default_cache_mb(),
+            max_requests: default_max_requests(),
+            max_connections: default_max_connections(),
+            tls,
+            peers: BTreeMap::new(),
+        }
+    }
+
+    /// Reads and checks a file.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let mut config: Self =
+            toml::from_str(&read(path)?).map_err(|error| Error::file(path, error))?;
+        config
+            .check()
+            .map_err(|problem| Error::file(path, problem))?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let TlsFiles { ca, cert, key } = &mut config.tls;
+        for relative in [&mut config.data_dir, ca, cert, key] {
+            *relative = folder.join(&relative);
+        }
+        Ok(config)
+    }
+
+    fn check(&self) -> Result<(), String> {
+        self.ring()?;
+        if !NodeState::LEASES.contains(&self.lease) {
+            let (least, most) = NodeState::LEASES.into_inner();
+            return Err(format!("lease must be between {least:?} and {most:?}"));
+        }
+        let counts = [
+            ("min_copies", self.min_copies),
+            ("max_requests", self.max_requests),
+            ("max_connections", self.max_connections as usize),
+        ];
+        if let Some((name, _)) = counts.iter().find(|(_, count)| *count == 0) {
+            return Err(format!("{name} must be at least 1"));
+        }
+        let peers = self
+            .peers
+            .iter()
+            .map(|(id, address)| (format!("peers.{id}"), address));
+        for (name, address) in peers.chain([("listen".into(), &self.listen)]) {
+            let parts = address.rsplit_once(':');
+            if !parts.is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()) {
+                return Err(format!("{name} is {address:?}, which is not host:port"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn ring(&self) -> Result<Ring, String> {
+        Ring::new(self.quorum.clone()).map_err(|error| format!("quorum: {error}"))
+    }
+
+    /// The cache is shared between items in use and the storage engine's blocks.
+    pub(crate) fn block_cache_bytes(&self) -> u64 {
+        (u64::from(self.cache_mb) << 20) / 4
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.protocol = self.protocol;
+        settings.min_copies = self.min_copies;
+        settings.cache_bytes = usize::try_from(self.block_cache_bytes() * 3).unwrap_or(usize::MAX);
+        settings.max_requests = self.max_requests;
+        settings
+    }
+}
+
+impl TlsFiles {
+    /// Reads the three files.
+    pub fn load(&self) -> Result<Credentials, Error> {
+        Ok(Credentials {
+            ca: read(&self.ca)?,
+            cert: read(&self.cert)?,
+            key: read(&self.key)?,
+        })
+    }
+}
+
+fn read(path: &Path) -> Result<String, Error> {
+    let text = fs::read_to_string(path).map_err(|error| Error::file(path, error))?;
+    Ok(text.trim_start_matches('\u{feff}').into())
+}
+
+mod human_duration {
+    use std::time::Duration;
+
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    pub(super) fn serialize<S: Serializer>(span: &Duration, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(&humantime::format_duration(*span))
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+        humantime::parse_duration(&String::deserialize(from)?).map_err(de::Error::custom)
+    }
+}

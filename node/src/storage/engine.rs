@@ -1,0 +1,248 @@
+//! The core's storage requests, carried out on fjall.
+
+use std::collections::HashMap;
+use std::io;
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+
+use circlet_core::{Change, NodeState, Page, Stored};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use serde::de::DeserializeOwned;
+
+use super::record;
+use super::watermark::{CommitNumber, Watermark};
+use crate::{Error, Item, Key};
+
+const MEMTABLE_BYTES: u64 = 8 << 20;
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+/// Unsynced changes go to the engine when they have grown to this.
+const PENDING_BYTES: usize = 1 << 20;
+
+pub(super) struct Engine {
+    folder: PathBuf,
+    db: Database,
+    records: Keyspace,
+    watermark: Watermark,
+    commits: CommitNumber,
+    /// The next commit, with `None` for a removal. It holds only the last change of each key.
+    pending: HashMap<Vec<u8>, Option<Vec<u8>>>,
+    pending_bytes: usize,
+}
+
+impl Engine {
+    pub(super) fn create(folder: &Path, store: &Path, state: NodeState) -> Result<(), Error> {
+        let watermark = Watermark::create(store).map_err(|cause| write_failed(folder, cause))?;
+        let mut engine = Self::attach(folder, store, watermark, 0)?;
+        engine.write(vec![Change::State(Box::new(state))])?;
+        engine.sync()
+    }
+
+    pub(super) fn open(folder: &Path, store: &Path, cache_bytes: u64) -> Result<Self, Error> {
+        let (watermark, synced) = Watermark::open(store)
+            .map_err(|cause| Error::damaged(folder, format!("watermark: {cause}")))?;
+        let mut engine = Self::attach(folder, store, watermark, cache_bytes)?;
+        engine.commits = CommitNumber(engine.get(record::COMMIT)?.unwrap_or(0));
+        if engine.commits < synced {
+            let (found, synced) = (engine.commits.0, synced.0);
+            let problem = format!("it ends at commit {found}, but commit {synced} was synced");
+            return Err(Error::damaged(folder, problem));
+        }
+        // What a killed process wrote last may be only in the page cache, and will now be relied on.
+        engine.sync()?;
+        Ok(engine)
+    }
+
+    fn attach(
+        folder: &Path,
+        store: &Path,
+        watermark: Watermark,
+        cache_bytes: u64,
+    ) -> Result<Self, Error> {
+        let failed = |error| read_failed(folder, error);
+        let db = Database::builder(store.join("db"))
+            .cache_size(cache_bytes)
+            .max_journaling_size(JOURNAL_BYTES)
+            .worker_threads(2)
+            .open()
+            .map_err(failed)?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        Ok(Self {
+            folder: folder.into(),
+            records: db.keyspace("records", options).map_err(failed)?,
+            db,
+            watermark,
+            commits: CommitNumber::default(),
+            pending: HashMap::new(),
+            pending_bytes: 0,
+        })
+    }
+
+    pub(super) fn load(&self) -> Result<Stored, Error> {
+        let state = self.get(record::STATE)?;
+        let state = state.ok_or_else(|| Error::damaged(&self.folder, "the view is missing"))?;
+        let staged = self
+            .range(record::STAGED, None)
+            .map(|entry| self.decode(&entry?.1));
+        let staged = staged.collect::<Result<_, _>>()?;
+        Ok(Stored { state, staged })
+    }
+
+    pub(super) fn item(&self, key: &Key) -> Result<Item, Error> {
+        Ok(self
+            .get(&record::key(record::ITEM, key))?
+            .unwrap_or_default())
+    }
+
+    pub(super) fn scan(&mut self, after: Option<&Key>) -> Result<Page, Error> {
+        self.commit()?;
+        Page::collect(self.range(record::ITEM, after).map(|entry| {
+            let (key, value) = entry?;
+            Ok((key, self.decode(&value)?))
+        }))
+    }
+
+    pub(super) fn scan_tombstones(&mut self, after: Option<&Key>) -> Result<Page, Error> {
+        self.commit()?;
+        let markers = self.range(record::TOMBSTONE, after);
+        let mut page = Page::collect(markers.map(|entry| {
+            let (key, _) = entry?;
+            Ok((key.clone(), self.item(&key)?))
+        }))?;
+        // A write does not pay for removing a marker, so those of keys in use again go here.
+        let is_outdated =
+            |(_, item): &mut (Key, Item)| item.value.is_some() || *item == Item::default();
+        for (key, _) in page.items.extract_if(.., is_outdated) {
+            self.set(record::key(record::TOMBSTONE, &key), None);
+        }
+        Ok(page)
+    }
+
+    /// Makes changes visible. They become durable together, by the next [`Self::sync`].
+    pub(super) fn write(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+        for change in changes {
+            match change {
+                Change::Put(key, item) => {
+                    if item.value.is_none() {
+                        self.set(record::key(record::TOMBSTONE, &key), Some(Vec::new()));
+                    }
+                    self.set(record::key(record::ITEM, &key), Some(record::encode(&item)));
+                }
+                Change::Remove(key) => {
+                    self.set(record::key(record::TOMBSTONE, &key), None);
+                    self.set(record::key(record::ITEM, &key), None);
+                }
+                Change::Stage(txn, writes) => {
+                    self.set(
+                        record::staged_key(txn),
+                        Some(record::encode(&(txn, writes))),
+                    );
+                }
+                Change::Unstage(txn) => self.set(record::staged_key(txn), None),
+                Change::State(state) => {
+                    self.set(record::STATE.into(), Some(record::encode(&state)))
+                }
+            }
+        }
+        if self.pending_bytes >= PENDING_BYTES {
+            self.commit()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn sync(&mut self) -> Result<(), Error> {
+        self.commit()?;
+        self.db
+            .persist(PersistMode::SyncData)
+            .map_err(|error| self.write_failed(error))?;
+        self.watermark
+            .raise(self.commits)
+            .map_err(|cause| write_failed(&self.folder, cause))
+    }
+
+    fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        self.pending_bytes += key.len() + value.as_ref().map_or(0, Vec::len);
+        self.pending.insert(key, value);
+    }
+
+    fn commit(&mut self) -> Result<(), Error> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        self.commits.0 += 1;
+        let mut batch = self.db.batch().durability(None);
+        batch.insert(
+            &self.records,
+            record::COMMIT,
+            record::encode(&self.commits.0),
+        );
+        for (key, value) in self.pending.drain() {
+            match value {
+                Some(value) => batch.insert(&self.records, key, value),
+                None => batch.remove(&self.records, key),
+            }
+        }
+        self.pending_bytes = 0;
+        batch.commit().map_err(|error| self.write_failed(error))
+    }
+
+    fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Error> {
+        if let Some(pending) = self.pending.get(key) {
+            return pending.as_ref().map(|value| self.decode(value)).transpose();
+        }
+        let stored = self
+            .records
+            .get(key)
+            .map_err(|error| read_failed(&self.folder, error))?;
+        stored.map(|value| self.decode(&value)).transpose()
+    }
+
+    /// The committed records of one kind, with that byte taken off their keys.
+    fn range(
+        &self,
+        kind: u8,
+        after: Option<&Key>,
+    ) -> impl Iterator<Item = Result<(Key, fjall::Slice), Error>> {
+        let start = match after {
+            Some(after) => Bound::Excluded(record::key(kind, after)),
+            None => Bound::Included(vec![kind]),
+        };
+        self.records
+            .range((start, Bound::Excluded(vec![kind + 1])))
+            .map(|guard| {
+                let (key, value) = guard
+                    .into_inner()
+                    .map_err(|error| read_failed(&self.folder, error))?;
+                Ok((Key::copy_from_slice(&key[1..]), value))
+            })
+    }
+
+    fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
+        record::decode(bytes).map_err(|problem| Error::damaged(&self.folder, problem))
+    }
+
+    fn write_failed(&self, error: fjall::Error) -> Error {
+        let cause = match error {
+            fjall::Error::Io(cause) => cause,
+            other => io::Error::other(other),
+        };
+        write_failed(&self.folder, cause)
+    }
+}
+
+fn write_failed(folder: &Path, cause: io::Error) -> Error {
+    Error::system(format!("write to {}", folder.display()), cause)
+}
+
+/// The operating system's errors are reported as such. Any other means that the data is wrong.
+fn read_failed(folder: &Path, error: fjall::Error) -> Error {
+    match error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
+            if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::NotFound =>
+        {
+            Error::system(format!("use {}", folder.display()), cause)
+        }
+        other => Error::damaged(folder, other),
+    }
+}

@@ -1,0 +1,164 @@
+//! A data folder: who may use it, and how it is formatted.
+//!
+//! It holds `lock` and `store/`, and that holds `label.toml`, `watermark` and the engine's `db/`.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use circlet_core::{NodeState, Ring};
+use serde::{Deserialize, Serialize};
+
+use super::engine::Engine;
+use crate::pki::ClusterId;
+use crate::{Config, Error, NodeId, Protocol};
+
+/// The version of everything in the folder.
+const FORMAT: u32 = 1;
+
+const STORE: &str = "store";
+const LABEL: &str = "label.toml";
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Label {
+    format: u32,
+    node: NodeId,
+    cluster: ClusterId,
+    protocol: Protocol,
+}
+
+/// A data folder that no other process is using.
+pub(crate) struct Folder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub(crate) fn lock(path: &Path) -> Result<Self, Error> {
+        let lock = fs::create_dir_all(path).and_then(|()| File::create(path.join("lock")));
+        let lock = lock.map_err(|cause| Error::folder(path, cause))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self {
+                path: path.into(),
+                _lock: lock,
+            }),
+            Err(TryLockError::WouldBlock) => Err(Error::folder(path, "another node is using it")),
+            Err(TryLockError::Error(cause)) => Err(Error::folder(path, cause)),
+        }
+    }
+
+    /// Formats the folder for a founder of a new cluster.
+    pub(crate) fn found(&self, config: &Config, cluster: ClusterId) -> Result<(), Error> {
+        if self.is_formatted()? {
+            return Err(
+                self.refuse("it already holds a node's data, and --init overwrites nothing")
+            );
+        }
+        let ring = self.ring(config)?;
+        let spec = ring.spec();
+        if !ring.nodes().contains(config.id) {
+            return Err(self.refuse(format!("{} is not one of the nodes of {spec}", config.id)));
+        }
+        let others = ring.nodes().iter().filter(|id| *id != config.id);
+        if let Some(peer) = others.into_iter().find(|id| !config.peers.contains_key(id)) {
+            return Err(self.refuse(format!("{spec} has a node {peer}, but [peers] does not")));
+        }
+        self.format(
+            config,
+            cluster,
+            NodeState::founder(ring, config.lease, rand::random()),
+        )
+    }
+
+    /// Opens the folder. An empty one is formatted for a node that must copy from its peers.
+    pub(super) fn open(&self, config: &Config, cluster: ClusterId) -> Result<Engine, Error> {
+        if !self.is_formatted()? {
+            tracing::warn!(
+                "the data folder is empty, so this node waits to join a cluster; a new cluster needs --init"
+            );
+            let state = NodeState::blank(self.ring(config)?, config.lease, rand::random());
+            self.format(config, cluster.clone(), state)?;
+        }
+        let label = self.read_label()?;
+        if label.node != config.id {
+            return Err(self.refuse(format!("it belongs to {}, not {}", label.node, config.id)));
+        } else if label.cluster != cluster {
+            return Err(self.refuse("it belongs to a cluster with another certificate authority"));
+        } else if label.protocol != config.protocol {
+            return Err(self.refuse(format!("it was written by the {} protocol", label.protocol)));
+        }
+        Engine::open(
+            &self.path,
+            &self.path.join(STORE),
+            config.block_cache_bytes(),
+        )
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn is_formatted(&self) -> Result<bool, Error> {
+        self.path
+            .join(STORE)
+            .try_exists()
+            .map_err(|cause| self.refuse(cause))
+    }
+
+    fn read_label(&self) -> Result<Label, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let damaged = |problem: &str| Error::damaged(&self.path, format!("{LABEL}: {problem}"));
+        let text = fs::read_to_string(self.path.join(STORE).join(LABEL));
+        let text = text.map_err(|cause| damaged(&cause.to_string()))?;
+        let Versioned { format } =
+            toml::from_str(&text).map_err(|error| damaged(error.message()))?;
+        if format != FORMAT {
+            return Err(self.refuse(format!(
+                "it has format {format}, and this release reads {FORMAT}"
+            )));
+        }
+        toml::from_str(&text).map_err(|error| damaged(error.message()))
+    }
+
+    /// Builds the store aside and then renames it, so that a crash leaves it whole or absent.
+    fn format(&self, config: &Config, cluster: ClusterId, state: NodeState) -> Result<(), Error> {
+        let failed = |cause| Error::system(format!("format {}", self.path.display()), cause);
+        let draft = self.path.join("store.unfinished");
+        if draft.exists() {
+            fs::remove_dir_all(&draft).map_err(failed)?;
+        }
+        fs::create_dir(&draft).map_err(failed)?;
+        Engine::create(&self.path, &draft, state)?;
+        let label = Label {
+            format: FORMAT,
+            node: config.id,
+            cluster,
+            protocol: config.protocol,
+        };
+        let publish = || {
+            let mut file = File::create(draft.join(LABEL))?;
+            file.write_all(
+                toml::to_string(&label)
+                    .map_err(io::Error::other)?
+                    .as_bytes(),
+            )?;
+            file.sync_all()?;
+            File::open(&draft)?.sync_all()?;
+            fs::rename(&draft, self.path.join(STORE))?;
+            File::open(&self.path)?.sync_all()?;
+            File::open(self.path.join(".."))?.sync_all()
+        };
+        publish().map_err(failed)
+    }
+
+    fn ring(&self, config: &Config) -> Result<Ring, Error> {
+        config.ring().map_err(|problem| self.refuse(problem))
+    }
+
+    fn refuse(&self, problem: impl std::fmt::Display) -> Error {
+        Error::folder(&self.path, problem)
+    }
+}

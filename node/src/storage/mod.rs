@@ -1,0 +1,13 @@
+//! Durable storage: a data folder, the engine in it, and the thread that serves the core.
+
+mod engine;
+mod folder;
+mod record;
+mod watermark;
+mod worker;
+
+pub(crate) use folder::Folder;
+pub(crate) use worker::Worker;
+
+#[cfg(test)]
+mod tests;

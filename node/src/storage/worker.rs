@@ -1,0 +1,116 @@
+//! The thread that owns the engine. All requests that gather during one sync share the next.
+
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+
+use circlet_core::{DiskReply, DiskRequest, Stored};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+
+use super::Folder;
+use super::engine::Engine;
+use crate::pki::ClusterId;
+use crate::{Config, Error};
+
+/// The channels need no bound of their own: the core refuses work when too much is at storage.
+pub(crate) struct Worker {
+    folder: PathBuf,
+    requests: mpsc::Sender<Vec<DiskRequest>>,
+    /// Ends when storage has failed. [`Worker::stop`] then says why.
+    pub(crate) replies: UnboundedReceiver<Vec<DiskReply>>,
+    thread: JoinHandle<Result<(), Error>>,
+}
+
+impl Worker {
+    pub(crate) fn start(
+        folder: Folder,
+        config: Config,
+        cluster: ClusterId,
+    ) -> Result<(Self, Stored), Error> {
+        let path = folder.path().to_owned();
+        let (requests, incoming) = mpsc::channel();
+        let (outgoing, replies) = unbounded_channel();
+        let (loaded, stored) = mpsc::channel();
+        let thread = thread::Builder::new()
+            .name("storage".into())
+            .spawn(move || {
+                let mut engine = folder.open(&config, cluster)?;
+                let _ = loaded.send(engine.load()?);
+                serve(&mut engine, &incoming, &outgoing)?;
+                engine.sync()
+            });
+        let worker = Self {
+            folder: path,
+            requests,
+            replies,
+            thread: thread.map_err(|cause| Error::system("start a thread", cause))?,
+        };
+        match stored.recv() {
+            Ok(stored) => Ok((worker, stored)),
+            Err(_) => Err(worker
+                .stop()
+                .expect_err("the thread ends early only by failing")),
+        }
+    }
+
+    pub(crate) fn submit(&self, requests: Vec<DiskRequest>) {
+        // If the thread has failed, the end of `replies` reports it.
+        let _ = self.requests.send(requests);
+    }
+
+    /// Finishes what was submitted, and frees the folder.
+    pub(crate) fn stop(self) -> Result<(), Error> {
+        drop(self.requests);
+        let gave_up = |_| {
+            Err(Error::damaged(
+                &self.folder,
+                "the storage engine gave up on it",
+            ))
+        };
+        self.thread.join().unwrap_or_else(gave_up)
+    }
+}
+
+fn serve(
+    engine: &mut Engine,
+    incoming: &mpsc::Receiver<Vec<DiskRequest>>,
+    outgoing: &UnboundedSender<Vec<DiskReply>>,
+) -> Result<(), Error> {
+    while let Ok(mut group) = incoming.recv() {
+        group.extend(incoming.try_iter().flatten());
+        let mut replies = Vec::with_capacity(group.len());
+        let mut must_sync = false;
+        for request in group {
+            let reply = match request {
+                DiskRequest::Fetch(keys) => {
+                    let items = keys
+                        .into_iter()
+                        .map(|key| engine.item(&key).map(|item| (key, item)));
+                    DiskReply::Fetched(items.collect::<Result<_, _>>()?)
+                }
+                DiskRequest::Scan {
+                    after,
+                    tombstones_only: false,
+                } => DiskReply::Scanned(engine.scan(after.as_ref())?),
+                DiskRequest::Scan {
+                    after,
+                    tombstones_only: true,
+                } => DiskReply::Scanned(engine.scan_tombstones(after.as_ref())?),
+                DiskRequest::Write { changes, sync } => {
+                    // Replies keep their order, but those before the first sync need not wait.
+                    if sync && !std::mem::replace(&mut must_sync, true) && !replies.is_empty() {
+                        let _ = outgoing.send(std::mem::take(&mut replies));
+                    }
+                    engine.write(changes)?;
+                    DiskReply::Written
+                }
+            };
+            replies.push(reply);
+        }
+        if must_sync {
+            engine.sync()?;
+        }
+        let _ = outgoing.send(replies);
+    }
+    Ok(())
+}
