@@ -1,1 +1,192 @@
-//! Seeded generators of operations, each with its check.
+//! Seeded generators of operations, each paired with the check that judges it.
+//!
+//! A [`Generator`] is a pure value: it does no I/O, reads no clock and never sees a result, so the
+//! same [`Settings`] always give the same operations.
+//!
+//! ```
+//! use circlet_checker::{History, Kind, Verdict, check};
+//! use circlet_workloads::{Generator, Settings, Workload};
+//!
+//! let mut settings = Settings::new(7);
+//! settings.read_fraction = 0.0;
+//! let mut generator = Generator::new(Workload::Register, &settings)?;
+//! let write = generator.next_op();
+//! let mut history = History::new();
+//! history.push(&write.invoke(0).at(0, 100))?;
+//! history.push(&write.complete(0, Kind::Ok, write.value.clone()).at(1, 200))?;
+//! assert_eq!(check(&history, &generator.check_options())?.valid, Verdict::Valid);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod generator;
+mod keys;
+
+use std::fmt;
+use std::str::FromStr;
+
+use circlet_checker::{Kind, Model, Process, Record, Value};
+
+pub use crate::generator::Generator;
+
+/// A name that is no workload's, or a setting out of range.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// A kind of load.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Workload {
+    /// Transactions that append unique numbers to lists and read them.
+    #[default]
+    ListAppend,
+    /// `read`, `write` and `cas` on independent keys.
+    Register,
+    /// Transactions that write unique numbers to registers and read them.
+    RwRegister,
+    /// `transfer` between accounts, and `read` of them all.
+    Bank,
+    /// `add` and `read` on independent sets.
+    Set,
+    /// `add` and `read` on independent counters.
+    Counter,
+    /// Transactions that write one key once, or read a group of keys.
+    LongFork,
+}
+
+impl Workload {
+    /// Every workload.
+    pub const ALL: &[Self] = &[
+        Self::ListAppend,
+        Self::Register,
+        Self::RwRegister,
+        Self::Bank,
+        Self::Set,
+        Self::Counter,
+        Self::LongFork,
+    ];
+
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Register => "register",
+            Self::Set => "set",
+            other => other.model().name(),
+        }
+    }
+
+    /// The model that judges it.
+    pub fn model(self) -> Model {
+        match self {
+            Self::ListAppend => Model::ListAppend,
+            Self::Register => Model::CasRegister,
+            Self::RwRegister => Model::RwRegister,
+            Self::Bank => Model::Bank,
+            Self::Set => Model::SetFull,
+            Self::Counter => Model::Counter,
+            Self::LongFork => Model::LongFork,
+        }
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Workload {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = Self::ALL.iter().find(|workload| workload.name() == name);
+        found.copied().ok_or_else(|| {
+            let names: Vec<_> = Self::ALL.iter().map(|workload| workload.name()).collect();
+            Error(format!(
+                "there is no workload `{name}`; choose from {}",
+                names.join(", ")
+            ))
+        })
+    }
+}
+
+/// What shapes a workload.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Fixes every choice.
+    pub seed: u64,
+    /// The share of operations that only read. The default is 0.5.
+    pub read_fraction: f64,
+    /// Zipf's exponent: 0 spreads operations evenly over the keys in use. The default is 0.5.
+    pub key_skew: f64,
+    /// How many keys are in use at once; in `bank` accounts, in `long-fork` groups. The default is 8.
+    pub key_count: usize,
+    /// After this many updates a key gives way to a fresh one, which keeps values short and checks
+    /// quick. The default is 32.
+    pub max_writes_per_key: usize,
+    /// The most steps in a transaction. The default is 4.
+    pub max_txn_length: usize,
+}
+
+impl Settings {
+    /// The defaults, with a seed.
+    pub fn new(seed: u64) -> Self {
+        Self {
+            seed,
+            read_fraction: 0.5,
+            key_skew: 0.5,
+            key_count: 8,
+            max_writes_per_key: 32,
+            max_txn_length: 4,
+        }
+    }
+}
+
+/// What a client is to do, in the terms of a history.
+///
+/// | Workload | `f` | `key` | `value` | `value` of an `ok` |
+/// |---|---|---|---|---|
+/// | list-append | `txn` | | `[[:append k v] [:r k nil]]` | each read holds its list |
+/// | rw-register, long-fork | `txn` | | `[[:w k v] [:r k nil]]` | each read holds its number or nil |
+/// | register | `read`, `write`, `cas` | k | nil, v, `[from to]` | a read's is its number or nil |
+/// | set | `read`, `add` | k | nil, v | a read's is its list |
+/// | counter | `read`, `add` | k | nil, v | a read's is its number |
+/// | bank | `init`, `read`, `transfer` | | `{k balance}`, `{k nil}`, `{:from k :to k :amount v}` | a read's is `{k balance}` |
+///
+/// Every key and value is an integer.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Operation {
+    /// The workload that it belongs to.
+    pub workload: Workload,
+    /// The function.
+    pub f: &'static str,
+    /// The key, in a workload of independent keys.
+    pub key: Option<i64>,
+    /// The arguments.
+    pub value: Value,
+}
+
+impl Operation {
+    /// Whether it changes nothing, so that any error may be recorded as `fail`.
+    pub fn is_read(&self) -> bool {
+        let reads = |step: &Value| step.as_list().and_then(|s| s.first()?.as_str()) == Some("r");
+        match (self.f, self.value.as_list()) {
+            ("txn", Some(steps)) => steps.iter().all(reads),
+            (f, _) => f == "read",
+        }
+    }
+
+    /// The record of its invocation. [`Record::at`] gives it an index and a time.
+    pub fn invoke(&self, process: u64) -> Record {
+        self.complete(process, Kind::Invoke, self.value.clone())
+    }
+
+    /// The record of its completion. A `fail` or an `info` repeats [`Operation::value`].
+    pub fn complete(&self, process: u64, kind: Kind, value: Value) -> Record {
+        let mut record = Record::new(Process::Client(process), kind, self.f, value);
+        record.key = self.key.map(Value::Int);
+        record
+    }
+}

@@ -1,0 +1,218 @@
+//! Collects anomalies, and words the parts that all explanations share.
+
+use std::collections::BTreeMap;
+
+use crate::error::Result;
+use crate::history::{History, Id, Op};
+use crate::{Anomaly, Error, Level, Report, Value, Verdict, Witness};
+
+/// How many witnesses of each type a report holds.
+pub(crate) const KEPT_PER_TYPE: usize = 8;
+
+/// Lists up to this long are shown whole.
+const SHORT_LIST: usize = 8;
+const SHORT_TEXT: usize = 60;
+
+/// What a check has found so far.
+#[derive(Default)]
+pub(crate) struct Findings {
+    by_name: BTreeMap<&'static str, (u64, Vec<Anomaly>)>,
+    pub undecided: Option<String>,
+    /// The weakest levels that are broken, and the others.
+    pub broken: (Vec<Level>, Vec<Level>),
+}
+
+impl Findings {
+    /// Counts an anomaly. Only the first few of a type are explained.
+    pub(crate) fn add(&mut self, name: &'static str, explain: impl FnOnce() -> Anomaly) {
+        let (count, kept) = self.by_name.entry(name).or_default();
+        *count += 1;
+        if kept.len() < KEPT_PER_TYPE {
+            kept.push(Anomaly {
+                name: name.into(),
+                ..explain()
+            });
+        }
+    }
+
+    /// Notes that a limit ran out. Any other error is handed back.
+    pub(crate) fn give_up(&mut self, error: Error) -> Result<()> {
+        if !error.is_limit() {
+            return Err(error);
+        }
+        self.undecided.get_or_insert_with(|| error.to_string());
+        Ok(())
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_name.is_empty()
+    }
+
+    pub(crate) fn merge(&mut self, other: Self) {
+        for (name, (more, anomalies)) in other.by_name {
+            let (count, kept) = self.by_name.entry(name).or_default();
+            *count += more;
+            kept.extend(anomalies);
+            kept.truncate(KEPT_PER_TYPE);
+        }
+        self.undecided = self.undecided.take().or(other.undecided);
+    }
+
+    pub(crate) fn into_report(self) -> Report {
+        let mut report = Report {
+            valid: match (self.is_empty(), &self.undecided) {
+                (false, _) => Verdict::Invalid,
+                (true, Some(_)) => Verdict::Unknown,
+                (true, None) => Verdict::Valid,
+            },
+            undecided: self.undecided,
+            not: self.broken.0,
+            also_not: self.broken.1,
+            ..Report::default()
+        };
+        for (name, (count, kept)) in self.by_name {
+            report.anomaly_types.push(name.into());
+            report.anomaly_counts.insert(name.into(), count);
+            report.anomalies.extend(kept);
+        }
+        report
+    }
+}
+
+/// A value as EDN, with long lists and strings cut down.
+pub(crate) fn brief(value: &Value) -> String {
+    brief_around(value, &[])
+}
+
+/// Like [`brief`], but a long list also keeps the elements that are in `focus`.
+pub(crate) fn brief_around(value: &Value, focus: &[Value]) -> String {
+    match value {
+        Value::List(items) => {
+            let matters = |item: &Value| {
+                focus.contains(item)
+                    || item
+                        .as_list()
+                        .is_some_and(|l| l.iter().any(|v| focus.contains(v)))
+            };
+            let mut parts = Vec::new();
+            let mut skipped = 0;
+            for (i, item) in items.iter().enumerate() {
+                let at_an_end = items.len() <= SHORT_LIST || i == 0 || i + 2 >= items.len();
+                if at_an_end || parts.len() < 2 * SHORT_LIST && matters(item) {
+                    if skipped > 0 {
+                        parts.push(format!("..{} more..", std::mem::take(&mut skipped)));
+                    }
+                    parts.push(brief_around(item, focus));
+                } else {
+                    skipped += 1;
+                }
+            }
+            format!("[{}]", parts.join(" "))
+        }
+        Value::Map(entries) => {
+            let shown = entries.iter().take(2 * SHORT_LIST);
+            let mut parts: Vec<_> = shown
+                .map(|(k, v)| format!("{} {}", brief(k), brief(v)))
+                .collect();
+            if entries.len() > parts.len() {
+                parts.push(format!("..{} more..", entries.len() - parts.len()));
+            }
+            format!("{{{}}}", parts.join(", "))
+        }
+        scalar => {
+            let text = scalar.to_string();
+            let length = text.chars().count();
+            if length <= SHORT_TEXT {
+                return text;
+            }
+            let head: String = text.chars().take(SHORT_TEXT / 4).collect();
+            let tail: String = text.chars().skip(length - SHORT_TEXT / 2).collect();
+            format!("{head}...{tail}")
+        }
+    }
+}
+
+pub(crate) fn duration(ns: u64) -> String {
+    match ns {
+        0..1_000 => format!("{ns} ns"),
+        1_000..1_000_000 => format!("{:.1} µs", ns as f64 / 1e3),
+        1_000_000..1_000_000_000 => format!("{:.1} ms", ns as f64 / 1e6),
+        _ => format!("{:.2} s", ns as f64 / 1e9),
+    }
+}
+
+impl History {
+    /// What sentences call an operation.
+    pub(crate) fn label(&self, op: &Op) -> String {
+        format!("T{}", self.index(op))
+    }
+
+    /// An anomaly among `ops`, whose lists keep the elements in `focus`. [`Findings::add`] names it.
+    pub(crate) fn anomaly<'a>(
+        &self,
+        summary: String,
+        key: Option<Value>,
+        ops: impl IntoIterator<Item = &'a Op>,
+        focus: &[Value],
+    ) -> Anomaly {
+        let mut witnesses: Vec<Witness> = Vec::new();
+        let mut seen = rustc_hash::FxHashSet::default();
+        for op in ops.into_iter().filter(|op| seen.insert(op.call)) {
+            let is_update = op.f != Id::READ && op.f != Id::GET;
+            let value = match self.node(op.value()) {
+                node if node.is_nil() && is_update => self.node(op.input).value(),
+                node => node.value(),
+            };
+            let shown = brief_around(&value, focus);
+            let f = self.name(op.f);
+            let f = f.trim_start_matches(':');
+            witnesses.push(Witness {
+                index: self.index(op),
+                invoke_index: self.stamp(op.call).index,
+                process: self.tape.scalar(op.process),
+                kind: op.outcome,
+                text: match op.f {
+                    Id::NIL | Id::TXN => shown,
+                    Id::ACQUIRE | Id::RELEASE => f.to_owned(),
+                    _ => format!("{f} {shown}"),
+                },
+            });
+        }
+        Anomaly {
+            name: String::new(),
+            summary,
+            key,
+            ops: witnesses,
+            edges: Vec::new(),
+            missed_by_ns: None,
+        }
+    }
+
+    /// A read that began after `write` had finished, and does not show it. `saw` and `missed` are
+    /// phrases such as "read 3" and "wrote 4".
+    pub(crate) fn stale_read(
+        &self,
+        key: Option<Value>,
+        (read, saw): (&Op, &str),
+        (write, missed): (&Op, &str),
+        focus: &[Value],
+    ) -> Anomaly {
+        let gap = self.gap_ns(write.last, read.call);
+        let summary = format!(
+            "{}{} {saw}, and missed {}, which {missed} and finished {}before the read began.",
+            on_key(key.as_ref()),
+            self.label(read),
+            self.label(write),
+            gap.map_or(String::new(), |ns| duration(ns) + " "),
+        );
+        Anomaly {
+            missed_by_ns: gap,
+            ..self.anomaly(summary, key, [read, write], focus)
+        }
+    }
+}
+
+/// The opening of a sentence about one key.
+pub(crate) fn on_key(key: Option<&Value>) -> String {
+    key.map_or(String::new(), |key| format!("On key {}, ", brief(key)))
+}

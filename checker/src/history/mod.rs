@@ -1,0 +1,295 @@
+//! A history in memory: invocations paired with their completions.
+
+mod split;
+mod tape;
+
+use std::fmt;
+
+use rustc_hash::FxHashMap;
+
+pub(crate) use self::split::{Object, split};
+pub(crate) use self::tape::{Id, Ids, Node, Offset, Tape};
+use crate::error::Result;
+use crate::explain::brief;
+use crate::{Error, Kind, Process, Record};
+
+/// A record's place among the clients' records, which is its place in real time.
+pub(crate) type Position = u32;
+
+/// The end of an operation that may still take effect.
+pub(crate) const NEVER: Position = Position::MAX;
+
+/// Graphs over operations keep a few bits beside each operation's number.
+const MAX_RECORDS: usize = 1 << 27;
+
+/// An invocation and its completion.
+#[derive(Clone, Copy)]
+pub(crate) struct Op {
+    pub call: Position,
+    /// The completion, or the invocation again if there is none.
+    pub last: Position,
+    /// `Info` if there is no completion.
+    pub outcome: Kind,
+    pub process: Id,
+    pub f: Id,
+    pub key: Offset,
+    pub input: Offset,
+    pub output: Offset,
+}
+
+impl Op {
+    pub(crate) fn is_ok(&self) -> bool {
+        self.outcome == Kind::Ok
+    }
+
+    pub(crate) fn failed(&self) -> bool {
+        self.outcome == Kind::Fail
+    }
+
+    /// When it had certainly taken effect.
+    pub(crate) fn ret(&self) -> Position {
+        if self.is_ok() { self.last } else { NEVER }
+    }
+
+    /// The completion's value if that holds results, and the invocation's if not.
+    pub(crate) fn value(&self) -> Offset {
+        if self.is_ok() {
+            self.output
+        } else {
+            self.input
+        }
+    }
+}
+
+/// What only explanations need of a record.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamp {
+    pub index: u64,
+    /// Negative if the record has none.
+    pub time_ns: i64,
+    pub line: u64,
+}
+
+/// A record whose values are on the tape.
+pub(crate) struct Entry {
+    pub kind: Kind,
+    pub process: Id,
+    pub f: Id,
+    pub key: Offset,
+    pub value: Offset,
+    pub index: Option<u64>,
+    pub time_ns: Option<i64>,
+    pub line: u64,
+}
+
+/// The clients' operations, in the order of their invocations.
+#[derive(Clone, Default)]
+pub struct History {
+    pub(crate) tape: Tape,
+    pub(crate) ops: Vec<Op>,
+    pub(crate) warnings: Vec<String>,
+    stamps: Vec<Stamp>,
+    open: FxHashMap<Id, usize>,
+    records: u64,
+}
+
+impl fmt::Debug for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "History of {} operations", self.len())
+    }
+}
+
+impl History {
+    /// An empty history.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The history of these records, which are in real-time order.
+    pub fn from_records<'a>(records: impl IntoIterator<Item = &'a Record>) -> Result<Self> {
+        let mut history = Self::new();
+        for record in records {
+            history.push(record)?;
+        }
+        Ok(history)
+    }
+
+    /// Adds the next record in real time. It is an error for a process to invoke while it has an
+    /// operation open, or to complete one that it did not invoke.
+    pub fn push(&mut self, record: &Record) -> Result<()> {
+        let start = self.tape.end();
+        let entry = Entry {
+            kind: record.kind,
+            process: match record.process {
+                Process::Client(n) => self.tape.int(n.cast_signed()),
+                Process::Nemesis => Id::NEMESIS,
+            },
+            f: self.tape.text(&record.f, true),
+            key: (record.key.as_ref()).map_or(Offset::NIL, |key| self.tape.push_value(key)),
+            value: self.tape.push_value(&record.value),
+            index: Some(record.index),
+            time_ns: record.time.try_into().ok(),
+            line: self.records + 1,
+        };
+        self.add(&entry, start)
+    }
+
+    /// The number of operations that clients invoked.
+    pub fn len(&self) -> usize {
+        self.ops.len()
+    }
+
+    /// Whether no client invoked anything.
+    pub fn is_empty(&self) -> bool {
+        self.ops.is_empty()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.tape.bytes() + size_of_val(&self.ops[..]) + size_of_val(&self.stamps[..])
+    }
+
+    /// `start` is where the entry's values begin on the tape.
+    pub(crate) fn add(&mut self, entry: &Entry, start: Offset) -> Result<()> {
+        let stamp = Stamp {
+            index: entry.index.unwrap_or(self.records),
+            time_ns: entry.time_ns.unwrap_or(-1),
+            line: entry.line,
+        };
+        self.records += 1;
+        if self.stamps.len() >= MAX_RECORDS || self.tape.is_full() {
+            return Err(Error::limit("the history is too long to hold").at(entry.line));
+        }
+        if self.is_aside(entry) {
+            self.tape.truncate(start);
+            return Ok(());
+        }
+        match entry.kind {
+            Kind::Invoke => self.invoke(entry),
+            _ => self.complete(entry),
+        }
+        .map_err(|cause| Error::new(cause).at(entry.line))?;
+        self.stamps.push(stamp);
+        Ok(())
+    }
+
+    /// Whether it is the nemesis's, or a remark of some other process that is no client.
+    fn is_aside(&self, entry: &Entry) -> bool {
+        entry.process == Id::NEMESIS
+            || entry.kind == Kind::Info
+                && !self.open.contains_key(&entry.process)
+                && self
+                    .tape
+                    .scalar(entry.process)
+                    .as_int()
+                    .is_none_or(|n| n < 0)
+    }
+
+    fn invoke(&mut self, entry: &Entry) -> Result<(), String> {
+        if let Some(&open) = self.open.get(&entry.process) {
+            return Err(format!(
+                "process {} invokes an operation while the one on line {} is still open",
+                self.name(entry.process),
+                self.stamp(self.ops[open].call).line
+            ));
+        }
+        self.open.insert(entry.process, self.ops.len());
+        let call = self.stamps.len() as Position;
+        self.ops.push(Op {
+            call,
+            last: call,
+            outcome: Kind::Info,
+            process: entry.process,
+            f: entry.f,
+            key: entry.key,
+            input: entry.value,
+            output: Offset::NIL,
+        });
+        Ok(())
+    }
+
+    fn complete(&mut self, entry: &Entry) -> Result<(), String> {
+        let Some(open) = self.open.remove(&entry.process) else {
+            let process = self.name(entry.process);
+            return Err(format!(
+                "process {process} completes an operation that it did not invoke"
+            ));
+        };
+        let op = self.ops[open];
+        let (key, new_key) = (self.node(op.key), self.node(entry.key));
+        let mut ids = Ids::default();
+        let differs = if op.f != entry.f && op.f != Id::NIL && entry.f != Id::NIL {
+            Some("f")
+        } else if !new_key.is_nil() && ids.of(key) != ids.of(new_key) {
+            Some("key")
+        } else {
+            None
+        };
+        if let Some(field) = differs {
+            let line = self.stamp(op.call).line;
+            return Err(format!(
+                "its {field} differs from that of its invocation on line {line}"
+            ));
+        }
+        self.ops[open] = Op {
+            last: self.stamps.len() as Position,
+            outcome: entry.kind,
+            f: if op.f == Id::NIL { entry.f } else { op.f },
+            output: entry.value,
+            ..op
+        };
+        Ok(())
+    }
+
+    pub(crate) fn name(&self, scalar: Id) -> String {
+        brief(&self.tape.scalar(scalar))
+    }
+
+    #[inline]
+    pub(crate) fn node(&self, at: Offset) -> Node<'_> {
+        self.tape.get(at)
+    }
+
+    pub(crate) fn stamp(&self, position: Position) -> Stamp {
+        self.stamps[position as usize]
+    }
+
+    /// The index by which explanations name an operation: that of its last record, as in Elle.
+    pub(crate) fn index(&self, op: &Op) -> u64 {
+        self.stamp(op.last).index
+    }
+
+    /// The time between two records, if both have one and the clock ran forward.
+    pub(crate) fn gap_ns(&self, from: Position, to: Position) -> Option<u64> {
+        let [from, to] = [from, to].map(|at| u64::try_from(self.stamp(at).time_ns).ok());
+        to?.checked_sub(from?)
+    }
+
+    /// The error for a record that does not fit the model.
+    #[cold]
+    pub(crate) fn misfit(&self, at: Position, cause: impl Into<String>) -> Error {
+        Error::new(cause).at(self.stamp(at).line)
+    }
+
+    /// The error for an operation that the model does not have.
+    #[cold]
+    pub(crate) fn unknown_f(&self, op: &Op, known: &str) -> Error {
+        let f = self.name(op.f);
+        self.misfit(op.call, format!("f is {f}, but the model has only {known}"))
+    }
+
+    /// The argument of an update. An `ok` may leave it out, but may not change it.
+    pub(crate) fn argument(&self, op: &Op, ids: &mut Ids) -> Result<Node<'_>> {
+        let (input, output) = (self.node(op.input), self.node(op.output));
+        if !op.is_ok() || output.is_nil() || ids.of(input) == ids.of(output) {
+            Ok(input)
+        } else if input.is_nil() {
+            Ok(output)
+        } else {
+            let [input, output] = [input, output].map(|node| brief(&node.value()));
+            Err(self.misfit(
+                op.last,
+                format!("it was invoked with {input}, but completes with {output}"),
+            ))
+        }
+    }
+}

@@ -1,0 +1,365 @@
+//! All the values of a history, packed into one array of 32-bit cells.
+//!
+//! A scalar is one cell, and equal scalars have equal cells. A collection is a cell that holds the
+//! length of its body in cells, and then the body.
+
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use crate::Value;
+
+/// Cells below this are the integers themselves.
+const FIRST_INTERNED: u32 = 0x8000_0000;
+const SPAN_MASK: u32 = 0x0fff_ffff;
+/// No collection may be longer than this, nor may there be more distinct scalars.
+pub(crate) const MAX_SPAN: usize = SPAN_MASK as usize;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u32)]
+pub(crate) enum Collection {
+    List = 0xd000_0000,
+    Set = 0xe000_0000,
+    Map = 0xf000_0000,
+}
+
+/// Stands for a value: two values are equal when their ids are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Id(u32);
+
+macro_rules! words {
+    ($($name:ident $text:literal)*) => {
+        #[allow(non_camel_case_types, clippy::upper_case_acronyms)]
+        enum Word { NIL, $($name),* }
+        const WORDS: &[&str] = &[$($text),*];
+        impl Id {
+            pub(crate) const NIL: Self = Self(FIRST_INTERNED + Word::NIL as u32);
+            $(pub(crate) const $name: Self = Self(FIRST_INTERNED + Word::$name as u32);)*
+
+            #[inline]
+            pub(crate) fn of_word(text: &[u8]) -> Option<Self> {
+                $(if text == $text.as_bytes() { return Some(Self::$name); })*
+                None
+            }
+        }
+    };
+}
+
+words! {
+    R "r" W "w" APPEND "append" TXN "txn" INVOKE "invoke" OK "ok" FAIL "fail" INFO "info"
+    READ "read" WRITE "write" CAS "cas" GET "get" PUT "put" ADD "add" ACQUIRE "acquire"
+    RELEASE "release" TRANSFER "transfer" INIT "init" NEMESIS "nemesis"
+}
+
+/// Where a value starts on the tape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Offset(u32);
+
+impl Offset {
+    /// The tape begins with a nil, for fields that are absent.
+    pub(crate) const NIL: Self = Self(0);
+}
+
+#[derive(Clone)]
+pub(crate) struct Tape {
+    cells: Vec<u32>,
+    scalars: Vec<Value>,
+    lookup: HashTable<u32>,
+    text_bytes: usize,
+}
+
+impl Default for Tape {
+    fn default() -> Self {
+        let words = WORDS.iter().map(|word| Value::keyword(word));
+        Self {
+            cells: vec![Id::NIL.0],
+            scalars: std::iter::once(Value::Nil).chain(words).collect(),
+            lookup: HashTable::new(),
+            text_bytes: 0,
+        }
+    }
+}
+
+fn hash_scalar(value: &Value) -> u64 {
+    match value.as_str() {
+        Some(text) => FxBuildHasher.hash_one(text),
+        None => FxBuildHasher.hash_one(value),
+    }
+}
+
+impl Tape {
+    pub(crate) fn end(&self) -> Offset {
+        Offset(self.cells.len() as u32)
+    }
+
+    pub(crate) fn truncate(&mut self, end: Offset) {
+        self.cells.truncate(end.0 as usize);
+    }
+
+    /// Whether offsets or ids might overflow during the next record.
+    pub(crate) fn is_full(&self) -> bool {
+        self.cells.len() > u32::MAX as usize - MAX_SPAN || self.scalars.len() > MAX_SPAN
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.cells.len() * 4 + self.scalars.len() * (size_of::<Value>() + 24) + self.text_bytes
+    }
+
+    fn intern(
+        &mut self,
+        hash: u64,
+        is: impl Fn(&Value) -> bool,
+        new: impl FnOnce() -> Value,
+    ) -> Id {
+        let scalars = &mut self.scalars;
+        if let Some(&found) = self.lookup.find(hash, |&i| is(&scalars[i as usize])) {
+            return Id(FIRST_INTERNED + found);
+        }
+        let index = scalars.len() as u32;
+        let value = new();
+        self.text_bytes += value.as_str().map_or(0, str::len);
+        scalars.push(value);
+        self.lookup
+            .insert_unique(hash, index, |&i| hash_scalar(&scalars[i as usize]));
+        Id(FIRST_INTERNED + index)
+    }
+
+    /// The id of a boolean or a number.
+    pub(crate) fn other(&mut self, value: Value) -> Id {
+        self.intern(hash_scalar(&value), |v| *v == value, || value.clone())
+    }
+
+    #[inline]
+    pub(crate) fn int(&mut self, n: i64) -> Id {
+        match u32::try_from(n) {
+            Ok(small) if small < FIRST_INTERNED => Id(small),
+            _ => self.other(Value::Int(n)),
+        }
+    }
+
+    /// A keyword and a string of the same name get one id, as JSON cannot tell them apart.
+    pub(crate) fn text(&mut self, text: &str, is_keyword: bool) -> Id {
+        Id::of_word(text.as_bytes()).unwrap_or_else(|| {
+            let new = || match is_keyword {
+                true => Value::Keyword(text.to_owned().into()),
+                false => text.into(),
+            };
+            self.intern(
+                FxBuildHasher.hash_one(text),
+                |v| v.as_str() == Some(text),
+                new,
+            )
+        })
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, id: Id) {
+        self.cells.push(id.0);
+    }
+
+    #[inline]
+    pub(crate) fn open(&mut self) -> Offset {
+        let start = self.end();
+        self.cells.push(0);
+        start
+    }
+
+    #[inline]
+    pub(crate) fn close(&mut self, start: Offset, collection: Collection) {
+        let span = self.end().0 - start.0 - 1;
+        self.cells[start.0 as usize] = collection as u32 | span & SPAN_MASK;
+    }
+
+    pub(crate) fn push_value(&mut self, value: &Value) -> Offset {
+        let start = self.end();
+        let id = match value {
+            Value::Nil => Id::NIL,
+            Value::Int(n) => self.int(*n),
+            Value::Keyword(name) => self.text(name, true),
+            Value::Text(text) => self.text(text, false),
+            Value::Bool(_) | Value::Number(_) => self.other(value.clone()),
+            Value::List(items) => {
+                self.open();
+                for item in items {
+                    self.push_value(item);
+                }
+                self.close(start, Collection::List);
+                return start;
+            }
+            Value::Map(entries) => {
+                self.open();
+                for (key, value) in entries {
+                    self.push_value(key);
+                    self.push_value(value);
+                }
+                self.close(start, Collection::Map);
+                return start;
+            }
+        };
+        self.push(id);
+        start
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, at: Offset) -> Node<'_> {
+        Node { tape: self, at }
+    }
+
+    fn interned(&self, id: Id) -> Option<&Value> {
+        self.scalars.get(id.0.checked_sub(FIRST_INTERNED)? as usize)
+    }
+
+    /// The scalar with this id.
+    pub(crate) fn scalar(&self, id: Id) -> Value {
+        let interned = self.interned(id).cloned();
+        interned.unwrap_or(Value::Int(id.0.into()))
+    }
+}
+
+/// A value on the tape.
+#[derive(Clone, Copy)]
+pub(crate) struct Node<'a> {
+    tape: &'a Tape,
+    pub at: Offset,
+}
+
+impl<'a> Node<'a> {
+    #[inline]
+    fn cell(self) -> u32 {
+        self.tape.cells[self.at.0 as usize]
+    }
+
+    #[inline]
+    fn body(self) -> &'a [u32] {
+        let span = match self.cell() {
+            cell if cell < Collection::List as u32 => 0,
+            cell => cell & SPAN_MASK,
+        };
+        &self.tape.cells[self.at.0 as usize + 1..][..span as usize]
+    }
+
+    #[inline]
+    fn is(self, collection: Collection) -> bool {
+        self.cell() & !SPAN_MASK == collection as u32
+    }
+
+    /// The size of a collection's contents. A list is larger than any prefix of it.
+    #[inline]
+    pub(crate) fn cells(self) -> usize {
+        self.body().len()
+    }
+
+    /// The id, unless this is a collection. [`Ids`] has one for those too.
+    #[inline]
+    pub(crate) fn scalar(self) -> Option<Id> {
+        let cell = self.cell();
+        (cell < Collection::List as u32).then_some(Id(cell))
+    }
+
+    #[inline]
+    pub(crate) fn is_nil(self) -> bool {
+        self.cell() == Id::NIL.0
+    }
+
+    #[inline]
+    fn children(self) -> Items<'a> {
+        Items {
+            tape: self.tape,
+            next: self.at.0 + 1,
+            end: self.at.0 + 1 + self.body().len() as u32,
+        }
+    }
+
+    /// The items of a list.
+    #[inline]
+    pub(crate) fn list(self) -> Option<Items<'a>> {
+        self.is(Collection::List).then(|| self.children())
+    }
+
+    /// The items of a list or a set. Nil has none.
+    pub(crate) fn members(self) -> Option<Items<'a>> {
+        (self.is(Collection::List) || self.is(Collection::Set) || self.is_nil())
+            .then(|| self.children())
+    }
+
+    /// The items of a list of exactly `N`.
+    #[inline]
+    pub(crate) fn tuple<const N: usize>(self) -> Option<[Self; N]> {
+        let mut items = self.list()?;
+        let mut tuple = [self; N];
+        for slot in &mut tuple {
+            *slot = items.next()?;
+        }
+        items.next().is_none().then_some(tuple)
+    }
+
+    pub(crate) fn entries(self) -> Option<impl Iterator<Item = (Self, Self)>> {
+        let mut items = self.is(Collection::Map).then(|| self.children())?;
+        Some(std::iter::from_fn(move || items.next().zip(items.next())))
+    }
+
+    pub(crate) fn value(self) -> Value {
+        if let Some(id) = self.scalar() {
+            self.tape.scalar(id)
+        } else if let Some(entries) = self.entries() {
+            Value::Map(entries.map(|(k, v)| (k.value(), v.value())).collect())
+        } else {
+            Value::list(self.children().map(Self::value))
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Items<'a> {
+    tape: &'a Tape,
+    next: u32,
+    end: u32,
+}
+
+impl<'a> Iterator for Items<'a> {
+    type Item = Node<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Node<'a>> {
+        (self.next < self.end).then(|| {
+            let node = self.tape.get(Offset(self.next));
+            self.next += 1 + node.body().len() as u32;
+            node
+        })
+    }
+}
+
+/// Gives ids to collections as well as scalars. The order within a set or a map does not count.
+#[derive(Default)]
+pub(crate) struct Ids(FxHashMap<Vec<Id>, Id>);
+
+impl Ids {
+    #[inline]
+    pub(crate) fn of(&mut self, node: Node<'_>) -> Id {
+        node.scalar().unwrap_or_else(|| self.of_collection(node))
+    }
+
+    fn of_collection(&mut self, node: Node<'_>) -> Id {
+        let mut parts: Vec<Id> = node.children().map(|child| self.of(child)).collect();
+        if node.is(Collection::Set) {
+            parts.sort_unstable();
+        } else if node.is(Collection::Map) {
+            parts.as_chunks_mut::<2>().0.sort_unstable();
+        }
+        parts.push(Id(node.cell() & !SPAN_MASK));
+        let next = Id(Collection::List as u32 + self.0.len() as u32);
+        *self.0.entry(parts).or_insert(next)
+    }
+
+    /// Adds the id of each item of a collection to `out`.
+    #[inline]
+    pub(crate) fn extend(&mut self, out: &mut Vec<Id>, node: Node<'_>) {
+        let body = node.body();
+        if body.iter().fold(0, |max, &cell| cell.max(max)) < Collection::List as u32 {
+            out.extend(body.iter().map(|&cell| Id(cell)));
+        } else {
+            out.extend(node.children().map(|child| self.of(child)));
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Checks a history's keys independently, and in parallel.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crate::Options;
+use crate::error::Result;
+use crate::explain::Findings;
+use crate::history::{History, Object, split};
+
+/// The steps of search for each operation in the first round, and their growth in each later one.
+const FIRST_EFFORT: u64 = 256;
+const EFFORT_GROWTH: u64 = 16;
+
+/// Runs `check` on each key. It gets an effort, in steps of search for each operation, and gives
+/// `None` if that was too little. Such keys get more only while no other key is invalid, so a hard
+/// key never hides an easy verdict.
+pub(crate) fn check_each(
+    history: &History,
+    options: &Options,
+    check: impl Fn(&Object<'_>, &Options, u64) -> Result<Option<Findings>> + Sync,
+) -> Result<Findings> {
+    let mut objects = split(history, options.independent)?;
+    let mut findings = Findings::default();
+    let mut effort = FIRST_EFFORT;
+    while !objects.is_empty() && findings.is_empty() {
+        let threads = options.limits.threads.clamp(1, objects.len());
+        let mut share = options.clone();
+        share.limits.memory_bytes /= threads as u64;
+        let results = map(&objects, threads, |object| check(object, &share, effort));
+        let mut unfinished = Vec::new();
+        for (object, result) in objects.into_iter().zip(results) {
+            match result {
+                Ok(Some(found)) => findings.merge(found),
+                Ok(None) => unfinished.push(object),
+                Err(error) => findings.give_up(error)?,
+            }
+        }
+        objects = unfinished;
+        effort = effort.saturating_mul(EFFORT_GROWTH);
+    }
+    Ok(findings)
+}
+
+fn map<T: Sync, R: Send>(items: &[T], threads: usize, f: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    if threads == 1 {
+        return items.iter().map(f).collect();
+    }
+    let next = AtomicUsize::new(0);
+    let work = || -> Vec<(usize, R)> {
+        let claim = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&i| i < items.len());
+        std::iter::from_fn(claim)
+            .map(|i| (i, f(&items[i])))
+            .collect()
+    };
+    let mut results = std::thread::scope(|scope| {
+        // A thread that the system refuses only leaves more for the others.
+        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
+        let helpers: Vec<_> = (1..threads).filter_map(spawn).collect();
+        let mut results = work();
+        for helper in helpers {
+            results.extend(
+                helper
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            );
+        }
+        results
+    });
+    results.sort_unstable_by_key(|(i, _)| *i);
+    results.into_iter().map(|(_, result)| result).collect()
+}

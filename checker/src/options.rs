@@ -1,0 +1,192 @@
+//! What to check, and within which limits.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::{Error, Level};
+
+/// What the operations of a history mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Model {
+    /// Transactions that append to lists and read them.
+    ListAppend,
+    /// Transactions that write and read registers.
+    RwRegister,
+    /// A linearizable register with `read`, `write` and `cas`.
+    CasRegister,
+    /// Linearizable strings with `get`, `put` and `append`.
+    Kv,
+    /// A linearizable lock with `acquire` and `release`.
+    Mutex,
+    /// Accounts whose total never changes.
+    Bank,
+    /// A set that only grows, judged by its last read.
+    Set,
+    /// A set that only grows, judged by every read.
+    SetFull,
+    /// A counter with `add` and `read`.
+    Counter,
+    /// Keys that are written once, and reads that must agree on the order of the writes.
+    LongFork,
+}
+
+impl Model {
+    /// Every model.
+    pub const ALL: &[Self] = &[
+        Self::ListAppend,
+        Self::RwRegister,
+        Self::CasRegister,
+        Self::Kv,
+        Self::Mutex,
+        Self::Bank,
+        Self::Set,
+        Self::SetFull,
+        Self::Counter,
+        Self::LongFork,
+    ];
+
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ListAppend => "list-append",
+            Self::RwRegister => "rw-register",
+            Self::CasRegister => "cas-register",
+            Self::Kv => "kv",
+            Self::Mutex => "mutex",
+            Self::Bank => "bank",
+            Self::Set => "set",
+            Self::SetFull => "set-full",
+            Self::Counter => "counter",
+            Self::LongFork => "long-fork",
+        }
+    }
+}
+
+impl fmt::Display for Model {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Model {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        // Older releases of elle-cli put the library's name first.
+        let prefixes = ["elle-", "knossos-", "jepsen-"];
+        let bare = prefixes
+            .iter()
+            .find_map(|p| name.strip_prefix(p))
+            .unwrap_or(name);
+        let bare = if bare == "register" {
+            "cas-register"
+        } else {
+            bare
+        };
+        let found = Self::ALL.iter().find(|model| model.name() == bare);
+        found.copied().ok_or_else(|| {
+            let names: Vec<_> = Self::ALL.iter().map(|model| model.name()).collect();
+            Error::new(format!(
+                "there is no model `{name}`; choose from {}",
+                names.join(", ")
+            ))
+        })
+    }
+}
+
+/// How much a check may spend. Beyond that, its verdict is unknown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// When to give up. Without one, no clock is read.
+    pub deadline: Option<Instant>,
+    /// The most memory for the history and the check's own tables. The default is 4 GiB.
+    pub memory_bytes: u64,
+    /// How many keys to check at once. With 1, the default, no thread is started.
+    pub threads: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            deadline: None,
+            memory_bytes: 4 << 30,
+            threads: 1,
+        }
+    }
+}
+
+impl Limits {
+    /// Fails if the deadline has passed, or `bytes` are more than is allowed.
+    pub(crate) fn allow(&self, bytes: usize) -> Result<()> {
+        if bytes as u64 > self.memory_bytes {
+            Err(Error::limit("the memory limit ran out"))
+        } else if self.deadline.is_some_and(|end| Instant::now() >= end) {
+            Err(Error::limit("the time limit ran out"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What is left once `bytes` are taken.
+    pub(crate) fn less(mut self, bytes: usize) -> Self {
+        self.memory_bytes = self.memory_bytes.saturating_sub(bytes as u64);
+        self
+    }
+}
+
+/// What to check. A field that has no meaning for the model is not read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Options {
+    /// What the operations mean.
+    pub model: Model,
+    /// The levels that transactions must keep. The default is strict serializability.
+    pub consistency_models: Vec<Level>,
+    /// Anomalies to forbid besides, by name.
+    pub anomalies: Vec<String>,
+    /// Values are Jepsen's `[key value]` tuples. A `key` field needs no option.
+    pub independent: bool,
+    /// A register's read of nil matches every state, as in Knossos.
+    pub nil_matches_any: bool,
+    /// A failed cas ran and saw another value, as in Porcupine.
+    pub failed_cas_mismatch: bool,
+    /// A bank's accounts may be overdrawn.
+    pub allow_negative_balances: bool,
+    /// A bank's total. The default is that of its `init`, or else of its first read.
+    pub total_amount: Option<i64>,
+    /// The number of keys in each read of `long-fork`. The default is to take any.
+    pub group_size: Option<usize>,
+    /// `set-full` forbids stale reads as well as lost elements.
+    pub linearizable: bool,
+    /// The most time for each search for cycles of one type.
+    pub cycle_search_timeout: Option<Duration>,
+    /// Time, memory and threads.
+    pub limits: Limits,
+}
+
+impl Options {
+    /// The defaults for a model.
+    pub fn new(model: Model) -> Self {
+        Self {
+            model,
+            consistency_models: vec![Level::StrictSerializable],
+            anomalies: Vec::new(),
+            independent: false,
+            nil_matches_any: false,
+            failed_cas_mismatch: false,
+            allow_negative_balances: false,
+            total_amount: None,
+            group_size: None,
+            linearizable: false,
+            cycle_search_timeout: None,
+            limits: Limits::default(),
+        }
+    }
+}
