@@ -83,6 +83,30 @@ pub enum Event {
     Copied,
     /// A peer was founded with another quorum system or lease, and is ignored.
     ForeignPeer(NodeId),
+    /// Under the published protocol: the node is working, and takes these nodes to be.
+    Working(NodeSet),
+    /// Under the published protocol: the node has stopped working, and will recover.
+    Failed(Failure),
+    /// The protocol has no means to carry out a [`Command`].
+    CommandIgnored,
+}
+
+/// Why a node of the published protocol entered the failed state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Failure {
+    /// Too many of its peers have failed.
+    #[error("the working nodes hold no read quorum")]
+    NoReadQuorum,
+    /// It got the paper's `failed` message.
+    #[error("a coordinator found no working read quorum")]
+    Told,
+    /// A time-out was wrong, or a partition has healed.
+    #[error("other nodes took it to have failed")]
+    Suspected,
+    /// An update has waited for its commit for many time-outs.
+    #[error("its scheduler has come to a standstill")]
+    Standstill,
 }
 
 /// A protocol's side of the driver. `M` is its message, and `T` says what to do with a reply

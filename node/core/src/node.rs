@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::fenced::{self, Fenced};
+use crate::published::{Envelope, Published};
 use crate::{Epoch, Input, Instant, Marks, NodeId, Output, Status, Stored};
 
 /// A replication protocol.
@@ -17,12 +18,15 @@ pub enum Protocol {
     /// Strictly serializable, by views and leases.
     #[default]
     Fenced,
+    /// §5 of the paper as written. It loses and misreads data, and exists to be tested.
+    Published,
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Fenced => "fenced",
+            Self::Published => "published",
         })
     }
 }
@@ -33,7 +37,10 @@ impl FromStr for Protocol {
     fn from_str(name: &str) -> Result<Self, String> {
         match name {
             "fenced" => Ok(Self::Fenced),
-            _ => Err(format!("unknown protocol {name:?}; expected fenced")),
+            "published" => Ok(Self::Published),
+            _ => Err(format!(
+                "unknown protocol {name:?}; expected fenced or published"
+            )),
         }
     }
 }
@@ -75,6 +82,8 @@ pub(crate) enum Wire {
     /// With the sender's epoch.
     #[serde(rename = "f")]
     Fenced(Epoch, fenced::Message),
+    #[serde(rename = "p")]
+    Published(Box<Envelope>),
 }
 
 impl Message {
@@ -82,6 +91,7 @@ impl Message {
     pub fn is_urgent(&self) -> bool {
         match &self.0 {
             Wire::Fenced(_, message) => message.is_about_views(),
+            Wire::Published(envelope) => envelope.is_heartbeat(),
         }
     }
 
@@ -89,6 +99,7 @@ impl Message {
     pub fn name(&self) -> &'static str {
         match &self.0 {
             Wire::Fenced(_, message) => message.name(),
+            Wire::Published(envelope) => envelope.name(),
         }
     }
 }
@@ -97,6 +108,7 @@ impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Wire::Fenced(epoch, message) => write!(f, "e{epoch} {message:?}"),
+            Wire::Published(envelope) => envelope.fmt(f),
         }
     }
 }
@@ -108,6 +120,7 @@ pub struct Node(Engine);
 #[derive(Clone, Debug, Hash)]
 enum Engine {
     Fenced(Box<Fenced>),
+    Published(Box<Published>),
 }
 
 impl Node {
@@ -117,6 +130,9 @@ impl Node {
             Protocol::Fenced => {
                 Engine::Fenced(Box::new(Fenced::start(id, settings, stored, now, seed)))
             }
+            Protocol::Published => {
+                Engine::Published(Box::new(Published::start(id, &settings, stored, now, seed)))
+            }
         })
     }
 
@@ -125,6 +141,7 @@ impl Node {
     pub fn handle(&mut self, now: Instant, input: Input) {
         match &mut self.0 {
             Engine::Fenced(node) => node.handle(now, input),
+            Engine::Published(node) => node.handle(now, input),
         }
     }
 
@@ -132,6 +149,7 @@ impl Node {
     pub fn poll_output(&mut self) -> Option<Output> {
         match &mut self.0 {
             Engine::Fenced(node) => node.poll_output(),
+            Engine::Published(node) => node.poll_output(),
         }
     }
 
@@ -139,6 +157,7 @@ impl Node {
     pub fn wake_at(&self) -> Instant {
         match &self.0 {
             Engine::Fenced(node) => node.wake_at(),
+            Engine::Published(node) => node.wake_at(),
         }
     }
 
@@ -146,6 +165,7 @@ impl Node {
     pub fn status(&self, now: Instant) -> Status {
         match &self.0 {
             Engine::Fenced(node) => node.status(now),
+            Engine::Published(node) => node.status(),
         }
     }
 
@@ -153,6 +173,7 @@ impl Node {
     pub fn marks(&self) -> &Marks {
         match &self.0 {
             Engine::Fenced(node) => node.marks(),
+            Engine::Published(node) => node.marks(),
         }
     }
 }

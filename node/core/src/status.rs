@@ -60,4 +60,7 @@ pub enum Hindrance {
     /// The view is smaller than [`Settings::min_copies`](crate::Settings::min_copies).
     #[error("the view has fewer members than a write must have copies")]
     TooFewCopies,
+    /// Under the published protocol: the node has yet to recover.
+    #[error("it is in the failed state")]
+    Failed,
 }

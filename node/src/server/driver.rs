@@ -159,6 +159,11 @@ impl Driver {
             Event::ForeignPeer(peer) => {
                 tracing::error!(%peer, "ignoring a peer that was founded with another quorum or lease");
             }
+            Event::Working(nodes) => tracing::info!(%nodes, "working"),
+            Event::Failed(cause) => tracing::warn!(%cause, "entered the failed state"),
+            Event::CommandIgnored => {
+                tracing::error!("ignored a command: the published protocol has no views");
+            }
             other => tracing::info!(?other, "event"),
         }
     }

@@ -19,7 +19,7 @@ use self::peers::Peers;
 use crate::net::quic;
 use crate::pki::Identity;
 use crate::storage::{Folder, Worker};
-use crate::{Config, Error};
+use crate::{Config, Error, Protocol};
 
 /// Batches of frames that may wait for the core. Beyond that, QUIC holds their senders back.
 const WAITING_BATCHES: usize = 64;
@@ -47,6 +47,12 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
         listen.map_err(|cause| Error::system(format!("resolve {}", config.listen), cause))?;
     let endpoint = quic::listen(listen[0], &credentials)?;
     tracing::info!(node = %config.id, address = %listen[0], protocol = %config.protocol, "listening");
+    if config.protocol == Protocol::Published {
+        tracing::warn!(
+            "the published protocol is unsafe: it loses updates and serves stale reads, even \
+             without faults. Use it only for tests"
+        );
+    }
 
     let (from_peers, messages) = mpsc::channel(WAITING_BATCHES);
     let (from_clients, calls) = mpsc::channel(WAITING_BATCHES);

@@ -47,6 +47,7 @@ use self::request::Request;
 use self::succession::Succession;
 use self::sweep::Sweeper;
 use self::update::Updates;
+pub(crate) use self::view::Charter;
 use self::view::Incarnation;
 pub use self::view::NodeState;
 use crate::io::Io;
@@ -159,6 +160,7 @@ impl Fenced {
             Input::Message(from, crate::Message(Wire::Fenced(epoch, message))) => {
                 self.receive(from, epoch, message);
             }
+            Input::Message(..) => {}
             Input::Disk(reply) => self.disk_replied(reply),
             Input::Wake => self.wake(),
             Input::Command(command) => {

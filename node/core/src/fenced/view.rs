@@ -56,7 +56,7 @@ pub(crate) struct Charter(u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct View {
-    pub(super) charter: Charter,
+    pub(crate) charter: Charter,
     pub(super) epoch: Epoch,
     /// Here and not in the settings, since safety needs all nodes to agree on it.
     pub(crate) lease: Duration,
