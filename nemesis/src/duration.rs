@@ -69,3 +69,23 @@ pub(crate) mod optional {
         Ok(Option::<Written>::deserialize(from)?.map(|written| written.0))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations() {
+        for (text, ms) in [
+            ("30", 30_000),
+            ("0.5", 500),
+            ("30s", 30_000),
+            ("500ms", 500),
+        ] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(ms)));
+        }
+        for text in ["", "-1", "nan", "inf", "1e18", "soon"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+}

@@ -11,9 +11,6 @@ use crate::{Link, Links, Node};
 /// How many consecutive ports a node has. Its first is a multiple of this.
 pub const PORTS_PER_NODE: u16 = 8;
 
-/// The handle of the root queueing discipline.
-pub const QDISC_HANDLE: &str = "c1c:";
-
 /// Where a node's packets come from and go to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
@@ -27,6 +24,7 @@ pub struct Endpoint {
 #[derive(Clone, Debug)]
 pub struct Firewall {
     table: String,
+    handle: String,
     endpoints: BTreeMap<Node, Endpoint>,
     own_ports_only: bool,
 }
@@ -43,9 +41,16 @@ impl Firewall {
         let family = family(endpoints.values().any(|endpoint| endpoint.ip.is_ipv6()));
         Self {
             table: format!("{family} circlet_{run:016x}"),
+            // The kernel picks handles from 8000 up.
+            handle: format!("{:x}:", 0x1000 + run % 0x7000),
             endpoints,
             own_ports_only,
         }
+    }
+
+    /// The handle of this run's root queueing discipline.
+    pub fn handle(&self) -> &str {
+        &self.handle
     }
 
     /// The nft command that removes the table, whether or not it exists.
@@ -98,18 +103,17 @@ impl Firewall {
     }
 
     /// The tc script that gives each link of `routes` a queue, below a root of kind `htb` with
-    /// [`QDISC_HANDLE`]. A route is a link, as (from, to), and the device that it leaves by.
+    /// [`handle`](Self::handle). A route is a link, as (from, to), and the device that it leaves by.
     pub fn queues(&self, routes: &BTreeMap<(Node, Node), String>) -> String {
-        let mut script = String::new();
+        let (mut script, root) = (String::new(), self.handle());
         for (class, from, to, device) in self.classes(routes) {
             script += &format!(
-                "class add dev {device} parent {QDISC_HANDLE} classid {class} htb rate 30gbit burst 1mb cburst 1mb quantum 65536\n"
+                "class add dev {device} parent {root} classid {class} htb rate 30gbit burst 1mb cburst 1mb quantum 65536\n"
             );
             for ports in self.ports(from.1, to.1) {
                 let packets = u32_match(from.1, to.1, ports);
-                script += &format!(
-                    "filter add dev {device} parent {QDISC_HANDLE} {packets} flowid {class}\n"
-                );
+                script +=
+                    &format!("filter add dev {device} parent {root} {packets} flowid {class}\n");
             }
         }
         script + &self.delays(routes, &Links::default())
@@ -146,7 +150,7 @@ impl Firewall {
             .filter_map(|(from, to)| Some((from, to, routes.get(&(from.0, to.0))?)));
         routed.zip(1..).map(|((from, to, device), number)| {
             (
-                format!("{QDISC_HANDLE}{number:x}"),
+                format!("{}{number:x}", self.handle),
                 from,
                 to,
                 device.as_str(),
