@@ -3,9 +3,9 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
+pub(crate) use circlet_nemesis::parse_duration;
 use serde::Serialize;
 
 pub(crate) const EXIT_CODES: &str = "Exit codes: 0 valid, 1 invalid, 2 unknown, \
@@ -24,7 +24,7 @@ pub(crate) enum Exit {
 }
 
 impl Exit {
-    fn code(self) -> u8 {
+    pub(crate) fn code(self) -> u8 {
         match self {
             Self::Valid => 0,
             Self::Invalid => 1,
@@ -71,19 +71,6 @@ fn error_code(error: &anyhow::Error) -> u8 {
     }
 }
 
-/// Reads `30` or `0.5` (seconds), `30s`, `500ms` or `2m`. For clap's `value_parser`.
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
-    let duration = match text.parse::<f64>() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
-    // Longer ones overflow when they are added to an instant or counted in nanoseconds.
-    const TEN_YEARS: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
-    duration
-        .filter(|duration| *duration <= TEN_YEARS)
-        .ok_or_else(|| format!("`{text}` is not a duration such as 30, 30s or 500ms"))
-}
-
 /// Writes a line to standard output. A reader that has gone away, as `head` does, is no error.
 pub(crate) fn print(text: impl Display) -> Result<()> {
     let mut out = io::stdout().lock();
@@ -101,21 +88,6 @@ pub(crate) fn print_json(value: &impl Serialize) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn durations() {
-        for (text, ms) in [
-            ("30", 30_000),
-            ("0.5", 500),
-            ("30s", 30_000),
-            ("500ms", 500),
-        ] {
-            assert_eq!(parse_duration(text), Ok(Duration::from_millis(ms)));
-        }
-        for text in ["", "-1", "nan", "inf", "1e18", "soon"] {
-            assert!(parse_duration(text).is_err(), "{text}");
-        }
-    }
 
     #[test]
     fn bad_usage_keeps_its_code_under_context() {

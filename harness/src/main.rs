@@ -1,6 +1,5 @@
 //! The `circlet` command.
 
-#[allow(dead_code)]
 mod cli;
 mod commands;
 mod plot;
@@ -21,14 +20,30 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a cluster under faults, and check its history
+    Run(Box<commands::run::Args>),
     /// Analyse, compare and plan quorum systems
     Quorum(commands::quorum::Args),
+    /// Run one node of the store
+    Node(commands::node::Args),
+    /// Boot local QEMU guests, and write their hosts file
+    Vms(commands::vms::Args),
+    /// Remove what a crashed run left on its hosts
+    Clean(commands::clean::Args),
+    /// Serve a harness on standard input and output
+    #[command(hide = true)]
+    Agent(circlet::agent::Args),
 }
 
 impl Command {
     fn run(self) -> anyhow::Result<Exit> {
         match self {
+            Self::Run(args) => commands::run::run(*args),
             Self::Quorum(args) => commands::quorum::run(args),
+            Self::Node(args) => commands::node::run(args),
+            Self::Vms(args) => commands::vms::run(args),
+            Self::Clean(args) => commands::clean::run(args),
+            Self::Agent(args) => circlet::agent::run(args).map(|()| Exit::Valid),
         }
     }
 }

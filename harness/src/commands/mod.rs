@@ -1,3 +1,8 @@
 //! One module for each subcommand, with its `Args` and `fn run(Args) -> anyhow::Result<Exit>`.
 
+pub(crate) mod clean;
+mod host_flags;
+pub(crate) mod node;
 pub(crate) mod quorum;
+pub(crate) mod run;
+pub(crate) mod vms;

@@ -1,3 +1,4 @@
 //! Runs the `circlet` binary.
 
 mod quorum;
+mod run;

@@ -1,0 +1,212 @@
+//! `circlet run`: a cluster under faults, and a verdict.
+
+mod system_flags;
+mod test_flags;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use circlet::hosts::{Hosts, shell_line};
+use circlet::runner::{self, Interrupts, Refused, Results};
+use circlet_checker::Verdict;
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::system_flags::SystemFlags;
+use self::test_flags::TestFlags;
+use super::host_flags::HostFlags;
+use crate::cli::{EXIT_CODES, Exit, print, print_json, usage};
+
+const EXAMPLES: &str = "Examples:
+  circlet run --nemesis kill,pause,partition
+  circlet run --hosts netns --quorum majority:5 --workload register --nemesis all
+  circlet run --nodes vm1,vm2,vm3 --username debian --nemesis partition
+  circlet run --schedule store/latest/schedule.toml";
+
+#[derive(clap::Args)]
+#[command(after_help = format!("{EXAMPLES}\n\n{EXIT_CODES}"))]
+pub(crate) struct Args {
+    /// Fixes the operations and the faults [default: random]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// Run this many tests, each with the next seed
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    test_count: u64,
+    /// Where the runs' folders go
+    #[arg(long, value_name = "DIR", default_value = "store")]
+    store: PathBuf,
+    /// Print the results as one JSON value
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    test: TestFlags,
+    #[command(flatten)]
+    system: SystemFlags,
+    #[command(flatten)]
+    hosts: HostFlags,
+}
+
+pub(crate) fn run(args: Args) -> Result<Exit> {
+    let hosts = args.hosts.hosts(&args.store)?;
+    let runs = tokio::runtime::Runtime::new()?.block_on(run_all(&args, hosts.as_ref()))?;
+    // The first of the worst.
+    let worst = runs
+        .iter()
+        .rev()
+        .max_by_key(|results| results.valid)
+        .context("no test was run")?;
+    match (args.json, args.test_count) {
+        (true, 1) => print_json(worst)?,
+        (true, _) => print_json(&together(&runs, worst))?,
+        (false, 1) => {}
+        (false, _) => print(tally(&runs))?,
+    }
+    Ok(match worst.valid {
+        Verdict::Valid => Exit::Valid,
+        Verdict::Unknown => Exit::Unknown,
+        Verdict::Invalid => Exit::Invalid,
+    })
+}
+
+async fn run_all(args: &Args, hosts: &dyn Hosts) -> Result<Vec<Results>> {
+    let interrupts = watch_signals()?;
+    let first_seed = args.seed.unwrap_or_else(|| rand::random::<u32>().into());
+    let mut runs = Vec::new();
+    for seed in (0..args.test_count).map(|number| first_seed.wrapping_add(number)) {
+        let system = args.system.system()?;
+        let mut test = args.test.test(&system.ring(), &args.store, seed)?;
+        test.command = repeat_command(
+            std::env::args_os()
+                .skip(1)
+                .map(|arg| arg.display().to_string()),
+            seed,
+        );
+        let results = runner::run(&test, system, hosts, &interrupts).await;
+        let results = results.map_err(|error| {
+            if error.is::<Refused>() {
+                usage(error)
+            } else {
+                error
+            }
+        })?;
+        if !args.json {
+            print(format_args!(
+                "{results}{}",
+                if args.test_count > 1 { "\n" } else { "" }
+            ))?;
+        }
+        runs.push(results);
+        if interrupts.count() > 0 {
+            break;
+        }
+    }
+    Ok(runs)
+}
+
+fn watch_signals() -> Result<Interrupts> {
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
+    let interrupts = Interrupts::default();
+    let raised = interrupts.clone();
+    tokio::spawn(async move {
+        for next in [
+            "finishing the run; once more skips the final reads",
+            "going on to the check; once more quits",
+            "quitting",
+        ] {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            let _ = writeln!(std::io::stderr(), "\ninterrupted: {next}");
+            raised.raise();
+        }
+        // Each host's agent cleans up when it finds us gone.
+        std::process::exit(Exit::Unknown.code().into());
+    });
+    Ok(interrupts)
+}
+
+/// The user's own command, for this one seed.
+fn repeat_command(mut args: impl Iterator<Item = String>, seed: u64) -> String {
+    let mut words = vec!["circlet".to_string()];
+    while let Some(arg) = args.next() {
+        match arg.split('=').next() {
+            Some("--seed" | "--test-count") if !arg.contains('=') => drop(args.next()),
+            Some("--seed" | "--test-count" | "--json") => {}
+            _ if arg == "--" => words.extend([arg].into_iter().chain(args.by_ref())),
+            _ => words.push(arg),
+        }
+    }
+    let end = words
+        .iter()
+        .position(|word| word == "--")
+        .unwrap_or(words.len());
+    words.splice(end..end, ["--seed".into(), seed.to_string()]);
+    shell_line(words)
+}
+
+/// Several runs with the fields of one: the sums, and the seed and folder of the worst.
+fn together(runs: &[Results], worst: &Results) -> serde_json::Value {
+    let sum = |count: fn(&Results) -> u64| runs.iter().map(count).sum::<u64>();
+    let mut faults = BTreeMap::<_, u64>::new();
+    for (kind, count) in runs.iter().flat_map(|results| &results.faults) {
+        *faults.entry(kind).or_default() += count;
+    }
+    json!({
+        "valid": worst.valid,
+        "anomaly_types": runs.iter().flat_map(|results| &results.anomaly_types).collect::<BTreeSet<_>>(),
+        "ok_count": sum(|results| results.ok_count),
+        "fail_count": sum(|results| results.fail_count),
+        "info_count": sum(|results| results.info_count),
+        "faults": faults,
+        "seed": worst.seed,
+        "dir": worst.dir,
+        "runs": runs,
+    })
+}
+
+fn tally(runs: &[Results]) -> String {
+    let failing = runs
+        .iter()
+        .filter(|results| results.valid != Verdict::Valid);
+    let failing: Vec<_> = failing
+        .map(|results| {
+            format!(
+                "\n  seed {}: {}, {}",
+                results.seed, results.valid, results.dir
+            )
+        })
+        .collect();
+    format!(
+        "{} of {} runs are valid{}",
+        runs.len() - failing.len(),
+        runs.len(),
+        failing.concat()
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_repeat_command_names_one_seed() {
+        let args = [
+            "run",
+            "--seed=1",
+            "--store",
+            "a b",
+            "--test-count",
+            "5",
+            "--json",
+        ]
+        .map(String::from);
+        assert_eq!(
+            super::repeat_command(args.into_iter(), 3),
+            "circlet run --store 'a b' --seed 3"
+        );
+    }
+}

@@ -1,0 +1,161 @@
+//! Starting and ending one fault, and seeing that it worked.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, ensure};
+use circlet_nemesis::probe::Probe;
+use circlet_nemesis::{Conditions, Delays, Fault, Links, Ring};
+
+use super::nodes::Nodes;
+use super::{NodeState, Run};
+use crate::agent::wire::Damage;
+
+/// Keeps the cluster in the state that the faults in force add up to.
+pub(super) struct Inflictor<'a> {
+    run: &'a Run,
+    ring: Ring,
+    delays: &'a Delays,
+    pub(super) nodes: Nodes<'a>,
+    /// By their places in the timeline.
+    in_force: BTreeMap<usize, &'a Fault>,
+    links: Links,
+    has_touched_network: bool,
+}
+
+impl<'a> Inflictor<'a> {
+    pub(super) fn new(run: &'a Run, delays: &'a Delays) -> Self {
+        let (ring, nodes) = (run.system.ring(), Nodes::new(run));
+        Self {
+            run,
+            ring,
+            delays,
+            nodes,
+            in_force: BTreeMap::new(),
+            links: Links::default(),
+            has_touched_network: false,
+        }
+    }
+
+    /// Takes every step, even after one has failed, and returns the first error.
+    pub(super) async fn reconcile(&mut self) -> Result<()> {
+        let cluster = &self.run.cluster;
+        let wanted = Conditions::of(&self.ring, self.delays, self.in_force.values().copied());
+        let mut result = self.nodes.stop(&wanted.down).await;
+        result = result.and(cluster.set_power(&wanted.powerless).await);
+        self.has_touched_network |= wanted.links != self.links;
+        if self.has_touched_network {
+            result = result.and(cluster.network().apply(&wanted.links).await);
+        }
+        self.links = wanted.links;
+        result = result.and(cluster.set_clocks(&wanted.clocks).await);
+        result.and(self.nodes.run_all_but(&wanted.down, &wanted.paused).await)
+    }
+
+    /// Confirms with a probe that the network is as it should be.
+    pub(super) async fn confirm_network(&self) -> Result<()> {
+        if self.has_touched_network {
+            self.run.cluster.confirm(&self.links).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Returns whether the fault changed anything: killing a node that is down does not.
+    pub(super) async fn start(&mut self, place: usize, fault: &'a Fault) -> Result<bool> {
+        let cluster = &self.run.cluster;
+        self.nodes.notice_losses();
+        let states = |nodes: &Nodes| {
+            fault
+                .nodes()
+                .iter()
+                .map(|&node| nodes.state(node))
+                .collect::<Vec<_>>()
+        };
+        let before = states(&self.nodes);
+        let reachable = fault
+            .nodes()
+            .iter()
+            .any(|&node| cluster.site(node).host().is_up());
+        self.in_force.insert(place, fault);
+        if fault.kind().destroys_data() {
+            self.destroy_data(place, fault).await?;
+        }
+        self.reconcile().await?;
+
+        let moved_to = |state| {
+            before
+                .iter()
+                .zip(states(&self.nodes))
+                .any(|(&before, after)| before != state && after == state)
+        };
+        match fault {
+            Fault::Kill { .. } => Ok(moved_to(NodeState::Down)),
+            Fault::Pause { .. } => Ok(moved_to(NodeState::Paused)),
+            Fault::Partition { cut, .. } | Fault::Flap { cut, .. } => {
+                self.confirm_network().await?;
+                Ok(cluster
+                    .live_links()
+                    .into_iter()
+                    .any(|(from, to)| cut.drops(from, to)))
+            }
+            _ if fault.kind().troubles_packets() => {
+                let probe = Probe::of_packets(fault, &cluster.live_links(), &self.links)?;
+                probe.confirm_packets(fault, &cluster.network().probe(&probe).await?)?;
+                Ok(true)
+            }
+            _ => Ok(reachable),
+        }
+    }
+
+    async fn destroy_data(&mut self, place: usize, fault: &Fault) -> Result<()> {
+        self.nodes
+            .stop(&fault.nodes().iter().copied().collect())
+            .await?;
+        for &node in fault.nodes() {
+            let site = self.run.cluster.site(node);
+            ensure!(site.host().is_up(), "the host of {node} is down");
+            let (how, seed) = match *fault {
+                Fault::Truncate { seed, .. } => (Damage::Truncate, seed),
+                Fault::Bitflip { seed, .. } => (Damage::Bitflip, seed),
+                _ => {
+                    site.wipe().await.context(node)?;
+                    continue;
+                }
+            };
+            let note = format!("{node}: {}", site.damage(how, seed).await.context(node)?);
+            self.nodes.damaged.insert(node, place);
+            self.run.journal.note(&note);
+            self.run.journal.timeline().faults[place].notes.push(note);
+        }
+        Ok(())
+    }
+
+    /// Lifts a flapping cut, or puts it back.
+    pub(super) async fn toggle(&mut self, place: usize, fault: &'a Fault) -> Result<()> {
+        if self.in_force.remove(&place).is_none() {
+            self.in_force.insert(place, fault);
+        }
+        self.reconcile().await
+    }
+
+    /// Ends these faults at once. Nodes with damaged data start again without it.
+    pub(super) async fn end(&mut self, places: &[usize]) -> Result<()> {
+        self.in_force.retain(|place, _| !places.contains(place));
+        let damaged = self
+            .nodes
+            .damaged
+            .iter()
+            .filter(|(_, place)| places.contains(place));
+        let rebuilt: BTreeSet<_> = damaged.map(|(&node, _)| node).collect();
+        let mut result = self.nodes.stop(&rebuilt).await;
+        for node in rebuilt {
+            let site = self.run.cluster.site(node);
+            // Without power its data stays as it is, and so does its right to refuse it.
+            if site.host().is_up() {
+                result = result.and(site.wipe().await.context(node));
+                self.nodes.damaged.remove(&node);
+            }
+        }
+        result.and(self.reconcile().await)
+    }
+}

@@ -1,0 +1,196 @@
+//! The state of each node's process, and the steps from one state to another.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use circlet_nemesis::Node;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::NodeState::{self, Dead, Down, Lost, Paused, Up};
+use super::{ProblemKind, Run};
+
+const READY_POLL: Duration = Duration::from_millis(50);
+
+pub(super) struct Nodes<'a> {
+    run: &'a Run,
+    states: BTreeMap<Node, NodeState>,
+    /// Nodes whose data was damaged, and the fault's place in the timeline. They may refuse to run.
+    pub(super) damaged: BTreeMap<Node, usize>,
+}
+
+impl<'a> Nodes<'a> {
+    pub(super) fn new(run: &'a Run) -> Self {
+        Self {
+            run,
+            states: run
+                .cluster
+                .sites()
+                .map(|site| (site.node(), Down))
+                .collect(),
+            damaged: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn state(&self, node: Node) -> NodeState {
+        self.states[&node]
+    }
+
+    fn set(&mut self, node: Node, state: NodeState) {
+        if self.states.insert(node, state) != Some(state) {
+            self.run.journal.state(node, state);
+        }
+    }
+
+    /// Notices hosts that have gone, and nodes that have died.
+    pub(super) fn notice_losses(&mut self) {
+        let Run {
+            cluster,
+            system,
+            journal,
+            ..
+        } = self.run;
+        for site in cluster.sites() {
+            let (node, host) = (site.node(), site.host());
+            if let Some(how) = system.take_death(site) {
+                self.set(node, Dead);
+                if let Some(&fault) = self.damaged.get(&node).filter(|_| system.is_refusal(&how)) {
+                    let text = format!("{node} refused its damaged data, with {how}");
+                    journal.note(&text);
+                    journal.timeline().faults[fault].notes.push(text);
+                } else {
+                    journal.problem(
+                        ProblemKind::NodeDied,
+                        format!("{node} died by itself, with {how}"),
+                    );
+                }
+            }
+            if let Some(why) = host.lost() {
+                self.set(node, Lost);
+                journal.problem(
+                    ProblemKind::HostLost,
+                    format!("the host {} was lost: {why}", host.name()),
+                );
+            } else if host.is_powerless() {
+                self.set(node, Down);
+            }
+        }
+    }
+
+    /// Kills those of these nodes that are running.
+    pub(super) async fn stop(&mut self, nodes: &BTreeSet<Node>) -> Result<()> {
+        self.change(|node, state| {
+            (nodes.contains(&node) && matches!(state, Up | Paused)).then_some(Down)
+        })
+        .await
+    }
+
+    /// Has every node run but those that are `down`, and those of them that are `paused` be so.
+    pub(super) async fn run_all_but(
+        &mut self,
+        down: &BTreeSet<Node>,
+        paused: &BTreeSet<Node>,
+    ) -> Result<()> {
+        let damaged = self.damaged.clone();
+        let started = self.change(|node, state| {
+            let may_run = state == Down || (state == Dead && !damaged.contains_key(&node));
+            (may_run && !down.contains(&node)).then_some(Up)
+        });
+        let started = started.await;
+        let signalled = self.change(|node, state| match (state, paused.contains(&node)) {
+            (Up, true) => Some(Paused),
+            (Paused, false) => Some(Up),
+            _ => None,
+        });
+        started.and(signalled.await)
+    }
+
+    /// Moves nodes, all at once, to the states that `next` gives.
+    async fn change(&mut self, next: impl Fn(Node, NodeState) -> Option<NodeState>) -> Result<()> {
+        self.notice_losses();
+        let Run {
+            cluster, system, ..
+        } = self.run;
+        let reachable = self
+            .states
+            .iter()
+            .filter(|(node, _)| cluster.site(**node).host().is_up());
+        let steps = reachable.filter_map(|(&node, &from)| Some((node, from, next(node, from)?)));
+        let steps = steps.map(|(node, from, to)| async move {
+            let site = cluster.site(node);
+            let result = match (from, to) {
+                (_, Down) => system.kill(site).await,
+                (_, Paused) => system.pause(site).await,
+                (Paused, _) => system.resume(site).await,
+                _ => system.start(cluster, site).await,
+            };
+            (node, from, result.map(|()| to))
+        });
+        let mut failures = Vec::new();
+        for (node, from, result) in join_all(steps).await {
+            match result {
+                Ok(state) => self.set(node, state),
+                Err(error) => failures.push((node, from, error)),
+            }
+        }
+        // A step fails when its node has just died or been lost, which is reported as that.
+        self.notice_losses();
+        match failures
+            .into_iter()
+            .find(|(node, from, _)| self.state(*node) == *from)
+        {
+            Some((node, _, error)) => Err(error.context(node)),
+            None => Ok(()),
+        }
+    }
+
+    /// Waits until all the nodes that should be running are ready at once.
+    pub(super) async fn await_ready(&mut self) -> Result<()> {
+        let Run {
+            cluster,
+            system,
+            test,
+            ..
+        } = self.run;
+        let deadline = Instant::now() + test.recovery_timeout;
+        loop {
+            self.notice_losses();
+            if let Some((node, _)) = self
+                .states
+                .iter()
+                .find(|(node, state)| **state == Dead && !self.damaged.contains_key(node))
+            {
+                bail!(
+                    "{node} has died; its log ends: {}",
+                    cluster.site(*node).last_words()
+                );
+            }
+            let running = cluster.sites().filter(|site| self.state(site.node()) == Up);
+            let answers = running.map(|site| async move {
+                let answer = timeout(test.op_timeout, system.ready(cluster, site)).await;
+                answer
+                    .map_err(|_| anyhow!("it does not answer"))
+                    .flatten()
+                    .context(site.node())
+            });
+            let unready: Vec<_> = join_all(answers)
+                .await
+                .into_iter()
+                .filter_map(Result::err)
+                .map(|error| format!("{error:#}"))
+                .collect();
+            if unready.is_empty() {
+                return Ok(());
+            }
+            if Instant::now() > deadline {
+                bail!(
+                    "not ready after {:?}: {}",
+                    test.recovery_timeout,
+                    unready.join("; ")
+                );
+            }
+            sleep(READY_POLL).await;
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Circlet's own store.
+
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use async_trait::async_trait;
+use circlet_checker::Record;
+use circlet_nemesis::{Kind, Node, Ring};
+use circlet_node::{Authority, ClientOptions};
+use circlet_quorum::{NodeId, Spec};
+use circlet_workloads::Operation;
+use futures_util::future::try_join_all;
+
+use super::{Client, Failure, System, View};
+use crate::hosts::{Cluster, Command, Site, Traffic};
+
+/// A cluster of `circlet node`.
+pub struct Circlet {
+    quorum: Spec,
+    protocol: String,
+    client: OnceLock<circlet_node::Client>,
+}
+
+impl Circlet {
+    /// A cluster with this quorum system, and the protocol of this name.
+    pub fn new(quorum: Spec, protocol: &str) -> Self {
+        Self {
+            quorum,
+            protocol: protocol.into(),
+            client: OnceLock::new(),
+        }
+    }
+
+    async fn install(&self, authority: &Authority, cluster: &Cluster, site: &Site) -> Result<()> {
+        let node = site.node();
+        let credentials = authority.node(id(node)?)?;
+        let peers = cluster.sites().map(Site::node).filter(|&peer| peer != node);
+        let peers: BTreeMap<_, _> = peers
+            .map(|peer| (peer, cluster.peer_address(node, peer, 0)))
+            .collect();
+        let config = serde_json::json!({
+            "id": node,
+            "listen": site.address(0),
+            "data_dir": site.data_dir(),
+            "quorum": self.quorum.to_string(),
+            "protocol": self.protocol,
+            "tls": { "ca": "ca.pem", "cert": "cert.pem", "key": "key.pem" },
+            "peers": peers,
+        });
+        let files = [
+            ("node.toml", toml::to_string(&config)?),
+            ("ca.pem", credentials.ca),
+            ("cert.pem", credentials.cert),
+            ("key.pem", credentials.key),
+        ];
+        for (name, text) in files {
+            site.host()
+                .write(&format!("{}/{name}", site.dir()), text, false)
+                .await?;
+        }
+        site.host().run(command(site, &["--init"])).await.map(drop)
+    }
+
+    fn shared_client(&self) -> Result<&circlet_node::Client> {
+        self.client.get().context("the cluster is not set up")
+    }
+}
+
+fn id(node: Node) -> Result<NodeId> {
+    Ok(node.to_string().parse()?)
+}
+
+fn command(site: &Site, flags: &[&str]) -> Command {
+    let (binary, config) = (site.host().binary(), format!("{}/node.toml", site.dir()));
+    Command::new([&[&binary, "node", "--config", &config], flags].concat())
+}
+
+#[async_trait]
+impl System for Circlet {
+    fn name(&self) -> String {
+        "circlet".into()
+    }
+
+    fn ring(&self) -> Ring {
+        Ring::new(
+            self.quorum
+                .arc_seats()
+                .map(|seats| seats.map(|seat| Node::new(seat as u16 + 1)).collect()),
+        )
+    }
+
+    fn settings(&self) -> BTreeMap<String, String> {
+        [
+            ("quorum".into(), self.quorum.to_string()),
+            ("protocol".into(), self.protocol.clone()),
+        ]
+        .into()
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic::Datagrams
+    }
+
+    fn refusal(&self, kind: Kind) -> Option<String> {
+        (kind.destroys_data() && self.quorum.nodes() < 3)
+            .then(|| "rebuilding a node takes two others".into())
+    }
+
+    async fn set_up(&self, cluster: &Cluster) -> Result<()> {
+        let authority = Authority::new()?;
+        try_join_all(
+            cluster
+                .sites()
+                .map(|site| self.install(&authority, cluster, site)),
+        )
+        .await?;
+        let nodes = cluster
+            .sites()
+            .map(|site| Ok((id(site.node())?, site.client_address(0).to_string())));
+        let mut options = ClientOptions::default();
+        // The runner has the time limit.
+        options.timeout = Duration::from_secs(3600);
+        let client = circlet_node::Client::new(
+            &authority.client("harness")?,
+            nodes.collect::<Result<_>>()?,
+            options,
+        )?;
+        self.client
+            .set(client)
+            .ok()
+            .context("the cluster is set up already")
+    }
+
+    async fn start(&self, _: &Cluster, site: &Site) -> Result<()> {
+        site.start(command(site, &[])).await
+    }
+
+    fn is_refusal(&self, death: &str) -> bool {
+        death.contains("is damaged")
+    }
+
+    async fn ready(&self, _: &Cluster, site: &Site) -> Result<()> {
+        let status = self.shared_client()?.status(id(site.node())?).await?;
+        ensure!(
+            status.serving,
+            "it is not serving, in epoch {}",
+            status.epoch
+        );
+        Ok(())
+    }
+
+    async fn client(&self, _: &Cluster, site: &Site) -> Result<Box<dyn Client>> {
+        Ok(Box::new(Bound {
+            client: self.shared_client()?.clone(),
+            node: id(site.node())?,
+        }))
+    }
+
+    fn view(&self, line: &str) -> Option<View> {
+        let entry: serde_json::Value = serde_json::from_str(line).ok()?;
+        let fields = entry.get("fields").unwrap_or(&entry);
+        if fields["message"] != "view" {
+            return None;
+        }
+        let members = fields["members"]
+            .as_str()?
+            .split(|c: char| !c.is_ascii_alphanumeric());
+        Some(View {
+            epoch: fields["epoch"].as_u64()?,
+            members: members.filter_map(|word| word.parse().ok()).collect(),
+        })
+    }
+}
+
+/// A client that uses one node as its coordinator, so that both sides of a partition get traffic.
+struct Bound {
+    client: circlet_node::Client,
+    node: NodeId,
+}
+
+#[async_trait]
+impl Client for Bound {
+    async fn invoke(&mut self, op: &Operation, process: u64) -> Result<Record, Failure> {
+        match self
+            .client
+            .execute_at(self.node, circlet_adapter::to_txn(op))
+            .await
+        {
+            Ok(outcome) => Ok(circlet_adapter::completion(op, process, &outcome)),
+            Err(error) if error.is_definite() => Err(Failure::Definite(error.to_string())),
+            Err(error) => Err(Failure::Indefinite(error.to_string())),
+        }
+    }
+}

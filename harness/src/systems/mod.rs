@@ -1,0 +1,129 @@
+//! Systems under test. The runner knows them only through [`System`] and [`Client`].
+
+mod circlet;
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+pub use async_trait::async_trait;
+use circlet_checker::Record;
+use circlet_nemesis::{Kind, Node, Ring};
+use circlet_workloads::Operation;
+use serde::{Deserialize, Serialize};
+
+pub use self::circlet::Circlet;
+use crate::hosts::{Cluster, Site, Traffic};
+
+/// A system under test, for one run.
+///
+/// The defaults suit a node that is one process in the foreground, started with [`Site::start`].
+#[async_trait]
+pub trait System: Send + Sync {
+    /// Its name, which also names its runs' folders.
+    fn name(&self) -> String;
+
+    /// Its nodes.
+    fn ring(&self) -> Ring;
+
+    /// How it is configured, for people to read.
+    fn settings(&self) -> BTreeMap<String, String> {
+        BTreeMap::new()
+    }
+
+    /// How its nodes talk to each other, which decides who can come between them.
+    fn traffic(&self) -> Traffic {
+        Traffic::Any
+    }
+
+    /// The programs that each host must have.
+    fn programs(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Why it cannot be put through this kind of fault. Those that destroy data need a node that,
+    /// when started on an empty data folder, rebuilds itself from its peers.
+    fn refusal(&self, kind: Kind) -> Option<String> {
+        kind.destroys_data()
+            .then(|| format!("a node of {} cannot be rebuilt from its peers", self.name()))
+    }
+
+    /// Does what is needed once, before any node starts.
+    async fn set_up(&self, cluster: &Cluster) -> Result<()>;
+
+    /// Starts a node, or restarts it on its data. It need not wait until the node is ready.
+    async fn start(&self, cluster: &Cluster, site: &Site) -> Result<()>;
+
+    /// Kills a node, and returns when it is gone.
+    async fn kill(&self, site: &Site) -> Result<()> {
+        site.kill().await
+    }
+
+    /// Stops a node, and returns when it has stopped.
+    async fn pause(&self, site: &Site) -> Result<()> {
+        site.pause().await
+    }
+
+    /// Lets a paused node go on.
+    async fn resume(&self, site: &Site) -> Result<()> {
+        site.resume().await
+    }
+
+    /// If a node has ended without being killed: how. It is said once.
+    fn take_death(&self, site: &Site) -> Option<String> {
+        site.take_death()
+    }
+
+    /// Whether a node with damaged data that died in this way refused it in good order. If not,
+    /// it has crashed, and the run is invalid.
+    fn is_refusal(&self, _death: &str) -> bool {
+        true
+    }
+
+    /// Succeeds if the node can serve now. The runner asks again until it can.
+    async fn ready(&self, cluster: &Cluster, site: &Site) -> Result<()>;
+
+    /// Opens a client that talks to this node only.
+    async fn client(&self, cluster: &Cluster, site: &Site) -> Result<Box<dyn Client>>;
+
+    /// The view that a line of a node's output announces, if it does.
+    fn view(&self, _line: &str) -> Option<View> {
+        None
+    }
+
+    /// Copies the node's other logs next to [`Site::log_path`], at the end of a run.
+    async fn collect_logs(&self, _site: &Site) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Carries out one operation at a time.
+///
+/// The runner limits the time that each may take. After that limit, and after any failure that is
+/// not definite, it drops the client and opens another.
+#[async_trait]
+pub trait Client: Send {
+    /// Returns the record from [`Operation::complete`] when the system has answered: `ok`, or
+    /// `fail` for an answer such as a cas that did not match.
+    async fn invoke(&mut self, op: &Operation, process: u64) -> Result<Record, Failure>;
+}
+
+/// Why an operation got no answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Failure {
+    /// It did not happen and never will. It is recorded as `fail`.
+    Definite(String),
+    /// It may happen. It is recorded as `info`, or as `fail` if it only reads.
+    Indefinite(String),
+    /// The reply does not match the request. The same, and the run cannot be valid.
+    BadReply(String),
+}
+
+/// The members of a cluster, as a node sees them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    /// It grows with each change.
+    pub epoch: u64,
+    /// Who is in.
+    pub members: Vec<Node>,
+}
