@@ -123,12 +123,7 @@ impl Generator {
     }
 
     fn op(&self, f: &'static str, key: Option<i64>, value: Value) -> Operation {
-        Operation {
-            workload: self.workload,
-            f,
-            key,
-            value,
-        }
+        Operation::new(self.workload, f, key, value)
     }
 
     fn accounts(&self, balance: Value) -> Value {

@@ -169,6 +169,16 @@ pub struct Operation {
 }
 
 impl Operation {
+    /// An operation that no generator drew. It must have a form from the table above.
+    pub fn new(workload: Workload, f: &'static str, key: Option<i64>, value: Value) -> Self {
+        Self {
+            workload,
+            f,
+            key,
+            value,
+        }
+    }
+
     /// Whether it changes nothing, so that any error may be recorded as `fail`.
     pub fn is_read(&self) -> bool {
         let reads = |step: &Value| step.as_list().and_then(|s| s.first()?.as_str()) == Some("r");

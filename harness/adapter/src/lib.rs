@@ -80,6 +80,7 @@ fn try_to_txn(op: &Operation) -> Option<Txn> {
             txn.then = vec![Op::Add(from, -amount), Op::Add(to, amount)];
         }
         ("read", _) => txn.then.push(Op::Read(key()?)),
+        ("write", Value::Nil) => txn.then.push(Op::Delete(key()?)),
         ("write", value) => txn.then.push(Op::Write(key()?, number(value)?)),
         ("cas", Value::List(pair)) => {
             let [from, to] = &pair[..] else { return None };

@@ -25,6 +25,8 @@ marks! {
     QueryHedged,
     /// Replicas disagreed on a multi-key query, so it read again.
     QueryReadAgain,
+    /// A query passed what it read on to a replica that lacked it.
+    ReplicaRepaired,
     /// A query fell back to shared locks.
     QueryTookLocks,
     /// A coordinator gave a lock back for an older transaction.

@@ -69,12 +69,22 @@ impl Queries {
         }
         let Query {
             request,
+            answered,
             highest,
             unanimous,
             earlier,
             setbacks,
             ..
         } = self.rounds.remove(&round)?;
+        if !unanimous {
+            // A replica that missed a write would otherwise cost a second round for ever.
+            cx.mark(Mark::ReplicaRepaired);
+            let keys = request.claims.iter().map(|(key, _)| key.clone());
+            cx.send_all(
+                answered,
+                Message::Learn(keys.zip(highest.iter().cloned()).collect()),
+            );
+        }
         let versions = || highest.iter().map(|item| item.version);
         if highest.len() == 1 || unanimous || versions().eq(earlier) || planted!(NoSecondRound) {
             let result = Workspace::new(&request.claims, highest).run(&request.txn, cx.epoch());

@@ -1,0 +1,156 @@
+//! Storage that keeps its contract with the core, and no more.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::convert::Infallible;
+use std::ops::Bound;
+
+use circlet_core::{
+    Change, DiskReply, DiskRequest, Item, Items, Key, NodeState, Page, Stored, TxnId,
+};
+
+/// Pages are short, so that a copy of little data still takes many rounds.
+const PAGE_ITEMS: usize = 7;
+
+#[derive(Clone, Debug, Hash)]
+struct Image {
+    state: NodeState,
+    items: BTreeMap<Key, Item>,
+    staged: BTreeMap<TxnId, Items>,
+}
+
+impl Image {
+    fn apply(&mut self, change: Change) {
+        match change {
+            Change::Put(key, item) => drop(self.items.insert(key, item)),
+            Change::Remove(key) => drop(self.items.remove(&key)),
+            Change::Stage(txn, writes) => drop(self.staged.insert(txn, writes)),
+            Change::Unstage(txn) => drop(self.staged.remove(&txn)),
+            Change::State(state) => self.state = *state,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Hash)]
+pub(crate) struct Disk {
+    /// What a read sees.
+    current: Image,
+    /// What is sure to survive a power cut.
+    durable: Image,
+    /// The writes that lead from one to the other.
+    unsynced: Vec<Vec<Change>>,
+    requests: VecDeque<DiskRequest>,
+}
+
+impl Disk {
+    pub(crate) fn format(state: NodeState) -> Self {
+        let image = Image {
+            state,
+            items: BTreeMap::new(),
+            staged: BTreeMap::new(),
+        };
+        Self {
+            current: image.clone(),
+            durable: image,
+            unsynced: Vec::new(),
+            requests: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn items(&self) -> &BTreeMap<Key, Item> {
+        &self.current.items
+    }
+
+    pub(crate) fn requests(&self) -> &VecDeque<DiskRequest> {
+        &self.requests
+    }
+
+    pub(crate) fn must_sync(&self) -> bool {
+        self.requests
+            .iter()
+            .any(|request| matches!(request, DiskRequest::Write { sync: true, .. }))
+    }
+
+    pub(crate) fn submit(&mut self, request: DiskRequest) {
+        self.requests.push_back(request);
+    }
+
+    /// Carries out the oldest request. `synced` is told of each change that becomes durable.
+    pub(crate) fn serve(&mut self, synced: impl FnMut(&Change)) -> Option<DiskReply> {
+        let items = &self.current.items;
+        Some(match self.requests.pop_front()? {
+            DiskRequest::Fetch(keys) => {
+                let fetch = |key| {
+                    let item = items.get(&key).cloned().unwrap_or_default();
+                    (key, item)
+                };
+                DiskReply::Fetched(keys.into_iter().map(fetch).collect())
+            }
+            DiskRequest::Scan {
+                after,
+                tombstones_only,
+            } => {
+                let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+                let mut scan = items
+                    .range((start, Bound::Unbounded))
+                    .filter(|(_, item)| !tombstones_only || item.value.is_none())
+                    .map(|(key, item)| Ok::<_, Infallible>((key.clone(), item.clone())));
+                let Ok(mut page) = Page::collect(scan.by_ref().take(PAGE_ITEMS));
+                page.more |= scan.next().is_some();
+                DiskReply::Scanned(page)
+            }
+            DiskRequest::Write { changes, sync } => {
+                self.write(changes);
+                if sync {
+                    self.sync(synced);
+                }
+                DiskReply::Written
+            }
+        })
+    }
+
+    /// How many writes a crash could lose: those not yet served, and those not yet synced.
+    pub(crate) fn at_risk(&self) -> (usize, usize) {
+        let is_write = |request: &&DiskRequest| matches!(request, DiskRequest::Write { .. });
+        (
+            self.requests.iter().filter(is_write).count(),
+            self.unsynced.len(),
+        )
+    }
+
+    /// Forgets the open requests, and loses the `lost` newest of the writes at risk.
+    pub(crate) fn crash(&mut self, lost: usize) {
+        for request in std::mem::take(&mut self.requests) {
+            if let DiskRequest::Write { changes, .. } = request {
+                self.unsynced.push(changes);
+            }
+        }
+        let mut kept = std::mem::take(&mut self.unsynced);
+        kept.truncate(kept.len().saturating_sub(lost));
+        self.current = self.durable.clone();
+        kept.into_iter().for_each(|changes| self.write(changes));
+    }
+
+    /// What a node starts from. Opening storage syncs it.
+    pub(crate) fn open(&mut self, synced: impl FnMut(&Change)) -> Stored {
+        self.sync(synced);
+        let staged = self.current.staged.clone().into_iter().collect();
+        Stored {
+            state: self.current.state.clone(),
+            staged,
+        }
+    }
+
+    fn write(&mut self, changes: Vec<Change>) {
+        changes
+            .iter()
+            .for_each(|change| self.current.apply(change.clone()));
+        self.unsynced.push(changes);
+    }
+
+    fn sync(&mut self, mut synced: impl FnMut(&Change)) {
+        for change in self.unsynced.drain(..).flatten() {
+            synced(&change);
+            self.durable.apply(change);
+        }
+    }
+}

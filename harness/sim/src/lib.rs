@@ -1,0 +1,23 @@
+//! Circlet's protocols in virtual time.
+//!
+//! The cores, the workloads and the checker are the ones that real runs use. Only the network,
+//! the disks and the clocks are simulated, and the fenced protocol's invariants are checked at
+//! each step.
+
+mod audit;
+mod clients;
+mod clock;
+mod cluster;
+mod disk;
+mod draw;
+mod notation;
+mod outcome;
+mod plan;
+mod script;
+mod shrink;
+mod world;
+
+pub use draw::Options;
+pub use outcome::{Event, Failure, Outcome};
+pub use plan::Plan;
+pub use script::{Mail, Script};

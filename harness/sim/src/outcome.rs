@@ -1,0 +1,83 @@
+//! What a simulated run found.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use circlet_checker::{Record, Report};
+use circlet_core::{Epoch, Marks, NodeId, NodeSet};
+
+/// Why a run does not pass.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Failure {
+    /// The checker does not call the history valid.
+    History(Box<Report>),
+    /// An invariant of the protocol was broken.
+    Invariant(String),
+    /// After healing, the cluster did not recover, or its replicas did not converge.
+    NoRecovery(String),
+    /// The code panicked.
+    Panic(String),
+}
+
+impl Failure {
+    /// `history`, `invariant`, `no-recovery` or `panic`.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::History(_) => "history",
+            Self::Invariant(_) => "invariant",
+            Self::NoRecovery(_) => "no-recovery",
+            Self::Panic(_) => "panic",
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::History(report) => write!(f, "the history is {report}"),
+            Self::Invariant(what) => write!(f, "an invariant was broken: {what}"),
+            Self::NoRecovery(what) => write!(f, "the cluster did not recover: {what}"),
+            Self::Panic(what) => write!(f, "the code panicked: {what}"),
+        }
+    }
+}
+
+/// The result of running a [`Plan`](crate::Plan).
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// `None` if the run passes.
+    pub failure: Option<Failure>,
+    /// The checker's judgement of the history.
+    pub check: Report,
+    /// The history.
+    pub records: Vec<Record>,
+    /// How often each kind of fault struck.
+    pub faults: BTreeMap<&'static str, u64>,
+    /// The rare branches that the nodes took.
+    pub marks: Marks,
+    /// Whether more disks were wiped than the last view survives. The cluster must then stop for
+    /// good, so only its safety is checked.
+    pub lost_quorum: bool,
+    /// Every message, write and answer, if a trace was asked for.
+    pub trace: String,
+    /// With a trace, what happened around the operations.
+    pub events: Vec<(Duration, Event)>,
+}
+
+/// Something that a report shows beside the operations.
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// The operations begin.
+    Began,
+    /// All faults are healed.
+    Healed,
+    /// A fault struck, and was meant to last so long.
+    Fault(circlet_nemesis::Fault, Duration),
+    /// These nodes are down, and these paused.
+    States(NodeSet, NodeSet),
+    /// A node entered a view with these members and readers.
+    View(NodeId, Epoch, NodeSet, NodeSet),
+}

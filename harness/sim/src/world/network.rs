@@ -1,0 +1,56 @@
+//! The fate of each message.
+
+use std::time::Duration;
+
+use circlet_core::{Message, NodeId, NodeSet};
+use rand::{Rng, RngExt};
+
+use super::{Happening, World};
+use crate::cluster::LEASE;
+use crate::plan::{Fault, Weather};
+
+impl Weather {
+    /// The delay of one copy of a message, unless it is lost.
+    fn delay(&self, rng: &mut impl Rng) -> Option<Duration> {
+        let mut share = || rng.random::<f64>();
+        let delay = self.latency + self.jitter.mul_f64(share());
+        let luck = share();
+        if luck < self.loss {
+            None
+        } else if luck < self.loss + self.stragglers {
+            Some(delay + LEASE.mul_f64(8.0 * share().powi(3)))
+        } else {
+            Some(delay)
+        }
+    }
+}
+
+impl World<'_> {
+    pub(super) fn send(&mut self, from: NodeId, receivers: NodeSet, message: Message) {
+        'receivers: for to in (receivers & self.cluster.nodes()).iter() {
+            let (mut weather, mut leaves) = (&self.nemesis.weather, self.cluster.now);
+            for active in &self.nemesis.active {
+                match active.fault {
+                    Fault::Partition { cut, holds } if cut.drops(from, to) => match holds {
+                        true => leaves = leaves.max(active.until),
+                        false => continue 'receivers,
+                    },
+                    Fault::Storm(nodes, only, storm)
+                        if (nodes.contains(from) || nodes.contains(to))
+                            && only.is_none_or(|name| name == message.name()) =>
+                    {
+                        weather = storm;
+                    }
+                    _ => {}
+                }
+            }
+            for _ in 0..1 + u8::from(self.rng.random::<f64>() < weather.duplication) {
+                if let Some(delay) = weather.delay(&mut self.rng) {
+                    let arrival =
+                        Happening::Arrival(from, self.cluster.starts(from), to, message.clone());
+                    self.agenda.add(leaves + delay, arrival);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The protocols in virtual time.
+
+mod races;

@@ -1,0 +1,216 @@
+//! Races that have broken other systems, scripted against the fenced protocol.
+
+use std::time::Duration;
+
+use circlet_checker::Verdict;
+use circlet_core::{Mark, NodeState, Protocol};
+use circlet_sim::{Mail, Script};
+
+const LEASE: Duration = NodeState::DEFAULT_LEASE;
+
+fn members(cluster: &Script, node: u16) -> Vec<u16> {
+    cluster
+        .status(node)
+        .members
+        .iter()
+        .map(|id| id.get())
+        .collect()
+}
+
+/// Heals everything, and expects all nodes to serve again and the history to be valid.
+fn finish(mut cluster: Script, nodes: u16) {
+    cluster.heal();
+    cluster.release(Mail::any());
+    cluster.pass(LEASE * 8);
+    for node in 1..=nodes {
+        let read = cluster.call(node, "read x, read y");
+        assert!(
+            cluster.is_ok(read) && cluster.status(node).serving,
+            "n{node}"
+        );
+    }
+    let report = cluster.check();
+    assert_eq!(report.valid, Verdict::Valid, "{report}");
+}
+
+#[test]
+fn an_acknowledgement_from_before_a_view_change_does_not_count_after_it() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    cluster.hold(Mail::named("staged").from(&[3]));
+    let write = cluster.submit(1, "append x 1");
+
+    // n3 has acknowledged, and then loses the write with its disk. The view that takes it back
+    // cannot become active while n3 is kept from gathering.
+    cluster.wipe(3);
+    cluster.hold(Mail::named("gathered").to(&[3]));
+    cluster.restart(3);
+    let epoch = cluster.status(1).epoch;
+    assert!(cluster.pass_until(LEASE * 3, |it| it.status(1).epoch > epoch));
+    assert_eq!(members(&cluster, 1), [1, 2, 3]);
+    assert!(cluster.deliver(Mail::named("staged")) > 0);
+    assert_eq!(cluster.reads(write), "open");
+
+    cluster.release(Mail::any());
+    assert!(cluster.is_ok(write));
+    finish(cluster, 3);
+}
+
+#[test]
+fn a_restarted_grantor_keeps_its_promise() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    // n3 is backed by n2 alone. n1 has long stopped backing it, and is ready to drop it.
+    cluster.cut(&[1], &[3]);
+    cluster.pass(LEASE * 6 / 5);
+    assert!(cluster.status(3).serving);
+    cluster.crash(2);
+    cluster.cut(&[2], &[3]);
+    cluster.restart(2);
+
+    let write = cluster.call(1, "append x 1");
+    assert!(cluster.is_ok(write) && !cluster.status(3).serving);
+    let read = cluster.call(3, "read x");
+    assert_eq!(cluster.reads(read), "fail");
+    finish(cluster, 3);
+}
+
+#[test]
+fn a_restarted_holder_does_not_reuse_its_lease() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    cluster.submit(1, "append x 1");
+    let epoch = cluster.status(3).epoch;
+
+    // The others still back n3, and no view change can happen.
+    cluster.hold(Mail::named("prepare"));
+    cluster.crash(3);
+    cluster.restart(3);
+    cluster.pass(LEASE / 2);
+    let read = cluster.submit(3, "read x");
+    assert_eq!(
+        (cluster.status(3).epoch, cluster.reads(read).as_str()),
+        (epoch, "fail")
+    );
+    finish(cluster, 3);
+}
+
+#[test]
+fn a_stalled_read_does_not_return_once_its_replica_is_removed() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    // The read is admitted under a lease, and waits for the disk.
+    cluster.hold_disk(3, true);
+    let read = cluster.submit(3, "read x");
+    cluster.pause(3);
+    let write = cluster.call(1, "append x 1");
+    assert!(cluster.is_ok(write));
+    assert_eq!(members(&cluster, 1), [1, 2]);
+
+    cluster.lose(Mail::any().to(&[3]));
+    cluster.hold_disk(3, false);
+    cluster.resume(3);
+    assert_eq!(cluster.marks().count(Mark::RefusedWithoutLease), 1);
+    cluster.pass(LEASE);
+    assert_eq!(cluster.reads(read), "fail");
+    finish(cluster, 3);
+}
+
+#[test]
+fn a_late_reply_to_one_round_does_not_confirm_another() {
+    let mut cluster = Script::new("majority:3", Protocol::Fenced);
+    cluster.hold(Mail::named("values").to(&[3]));
+    let first = cluster.submit(3, "read x");
+    // Unanswered, the read is repeated, and several replies that say "empty" pile up.
+    cluster.pass(LEASE / 2);
+    assert!(cluster.held(Mail::named("values")) >= 2);
+
+    // Then a write passes n3 by.
+    cluster.hold(Mail::named("learn"));
+    cluster.hold(Mail::named("read").from(&[3]));
+    cluster.hold(Mail::any().from(&[3]).to(&[1]));
+    cluster.pass(LEASE * 3 / 5);
+    let write = cluster.submit(1, "append x 1");
+    assert!(cluster.is_ok(write));
+    assert_eq!(cluster.last_sent(1, "stage"), [2]);
+
+    let second = cluster.submit(3, "read x");
+    cluster.deliver(Mail::named("values"));
+    assert_eq!(
+        [cluster.reads(first), cluster.reads(second)],
+        ["[]", "open"]
+    );
+    cluster.release(Mail::any());
+    assert_eq!(cluster.reads(second), "[1]");
+    finish(cluster, 3);
+}
+
+#[test]
+fn membership_does_not_revert_on_restart() {
+    let mut cluster = Script::new("rowa:5", Protocol::Fenced);
+    for node in [5, 4, 3] {
+        cluster.crash(node);
+        cluster.pass(LEASE * 3);
+    }
+    let write = cluster.call(1, "append x 1");
+    assert!(cluster.is_ok(write));
+
+    // Four of the five founders start again, but not the one that the last view needs.
+    cluster.crash(1);
+    cluster.crash(2);
+    (2..=5).for_each(|node| cluster.restart(node));
+    cluster.pass(LEASE * 10);
+    for node in 2..=5 {
+        let read = cluster.call(node, "read x");
+        assert_eq!(
+            (members(&cluster, node), cluster.reads(read).as_str()),
+            (vec![1, 2], "fail")
+        );
+    }
+    cluster.restart(1);
+    finish(cluster, 5);
+}
+
+#[test]
+fn a_view_change_that_is_interrupted_by_another_loses_nothing() {
+    let mut cluster = Script::new("rowa:5", Protocol::Fenced);
+    // Only n2 stages the write, and its coordinator dies.
+    cluster.lose(Mail::named("stage").to(&[1, 3, 4]));
+    cluster.submit(5, "append x 1, append y 1");
+    cluster.crash(5);
+
+    // In the first view change, only n3 gets it from n2. Then n2 dies too.
+    cluster.lose(Mail::named("gathered").to(&[1, 4]));
+    assert!(cluster.pass_until(LEASE * 3, |it| it.status(3).staged == 1));
+    assert!(!cluster.status(3).serving);
+    cluster.crash(2);
+    cluster.heal();
+
+    let read = cluster.call(1, "read x, read y");
+    assert_eq!(
+        (members(&cluster, 1), cluster.reads(read).as_str()),
+        (vec![1, 3, 4], "[1] [1]")
+    );
+    cluster.restart(2);
+    cluster.restart(5);
+    finish(cluster, 5);
+}
+
+#[test]
+fn lease_messages_that_arrive_late_and_out_of_order_give_no_lease() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    // The others hear n3 and back it, but their grants are held up.
+    cluster.hold(Mail::any().to(&[3]));
+    cluster.pass(LEASE / 2);
+    cluster.lose(Mail::any().from(&[3]));
+    cluster.lose(Mail::named("decided").to(&[3]));
+    let epoch = cluster.status(3).epoch;
+    let write = cluster.call(1, "append x 1");
+    assert!(cluster.is_ok(write));
+
+    cluster.reverse_held();
+    assert!(cluster.deliver(Mail::named("heartbeat")) > 4);
+    assert_eq!(
+        (cluster.status(3).epoch, cluster.status(3).lease_left),
+        (epoch, Duration::ZERO)
+    );
+    let read = cluster.call(3, "read x");
+    assert_eq!(cluster.reads(read), "fail");
+    finish(cluster, 3);
+}
