@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::storage::Folder;
+use rustix::process::{Signal, getpid, kill_process};
+
 use crate::{Config, Error, server};
 
 /// A node's arguments.
@@ -24,6 +25,10 @@ pub struct Args {
     /// The least severe events to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: tracing::Level,
+
+    /// Stop when standard input ends, so as not to outlive the process that holds its other end
+    #[arg(long, hide = true)]
+    pub supervised: bool,
 }
 
 /// Runs a node until SIGTERM or SIGINT, logging JSON lines to standard error.
@@ -43,8 +48,13 @@ pub fn run(args: Args) -> Result<(), Error> {
 
     let config = Config::load(&args.config)?;
     if args.init {
-        let cluster = config.tls.load()?.cluster()?;
-        return Folder::lock(&config.data_dir)?.found(&config, cluster);
+        return config.found();
+    }
+    if args.supervised {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            let _ = kill_process(getpid(), Signal::TERM);
+        });
     }
     // One thread: the protocol core is sequential, and handing over between threads costs more
     // than it saves.

@@ -16,8 +16,8 @@ pub use circlet_core::{
     Command, Epoch, Guard, Hindrance, Item, Key, NodeId, NodeSet, Op, Outcome, Protocol, Ring,
     Spec, Status, Txn, TxnError, Value, Version, limits,
 };
-pub use client::{Client, ClientError, ClientOptions};
+pub use client::{Client, ClientError, ClientOptions, Snapshot};
 pub use command::{Args, run};
-pub use config::{Config, TlsFiles};
+pub use config::{ClientConfig, Config, TlsFiles};
 pub use error::Error;
 pub use pki::{Authority, Credentials};

@@ -45,6 +45,8 @@ pub enum Command {
     },
     /// States that these nodes are dead, so that the rest go on without a majority.
     Fence(NodeSet),
+    /// Ends this epoch if it is the current one, even if nothing else changes.
+    Renew(Epoch),
 }
 
 /// Something that the driver must do.
@@ -77,7 +79,9 @@ pub enum Event {
         /// Addresses of nodes that were added by reconfiguration.
         addresses: BTreeMap<NodeId, String>,
     },
-    /// The view has begun to take transactions at this node.
+    /// The view has begun to take transactions at this node. The requests to storage before this
+    /// hold, applied or staged, the node's part of all that earlier epochs commit, and no write of
+    /// this one. Snapshots rely on that.
     Active(Epoch),
     /// The node has copied all data.
     Copied,

@@ -78,7 +78,7 @@ impl Item {
     }
 
     /// Becomes `other` if that is newer.
-    pub(crate) fn keep_newer(&mut self, other: Self) {
+    pub fn keep_newer(&mut self, other: Self) {
         if other.version > self.version {
             *self = other;
         }

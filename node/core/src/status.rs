@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::fenced::is_majority;
 use crate::{Epoch, NodeSet, Ring};
 
 /// One node's knowledge of the cluster.
@@ -38,6 +39,19 @@ pub struct Status {
     pub staged: usize,
     /// Reads that this node has answered as a replica since it started.
     pub reads_served: u64,
+}
+
+impl Status {
+    /// The nodes of the quorum system in force, and of the one that is to follow it.
+    pub fn seated(&self) -> NodeSet {
+        self.ring.nodes() | self.next_ring.as_ref().map_or(NodeSet::EMPTY, Ring::nodes)
+    }
+
+    /// Whether the members that this node hears could form the next view without `nodes`.
+    pub fn can_spare(&self, nodes: NodeSet) -> bool {
+        let rest = self.reachable - nodes;
+        is_majority(self.members, rest) && self.ring.has_read_quorum(self.readers & rest)
+    }
 }
 
 /// Why a node cannot coordinate a transaction.

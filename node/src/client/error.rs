@@ -30,6 +30,13 @@ pub enum ClientError {
     /// A command needs an administrator's certificate.
     #[error("only an administrator's certificate may change the cluster")]
     Denied,
+    /// An operator's call would not be safe, or is not possible.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Refused {
+        /// Why.
+        reason: String,
+    },
 }
 
 impl ClientError {
@@ -38,7 +45,7 @@ impl ClientError {
     pub fn is_definite(&self) -> bool {
         match self {
             Self::Txn(error) => error.is_definite(),
-            Self::Unreachable { .. } | Self::Denied => true,
+            Self::Unreachable { .. } | Self::Denied | Self::Refused { .. } => true,
             Self::Unanswered { .. } => false,
         }
     }

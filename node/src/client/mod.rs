@@ -1,8 +1,10 @@
 //! The client library.
 
+mod admin;
 mod error;
 mod route;
 mod session;
+mod snapshot;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,9 +14,10 @@ use tokio::time::Instant;
 
 pub use self::error::ClientError;
 use self::route::{Patience, Route};
+pub use self::snapshot::Snapshot;
 use crate::net::call::{Call, Reply};
 use crate::net::quic;
-use crate::{Command, Credentials, Error, NodeId, Outcome, Status, Txn};
+use crate::{ClientConfig, Credentials, Error, NodeId, Outcome, Txn};
 
 /// A connection ends after this long without a packet, and is kept alive four times as often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -48,12 +51,10 @@ impl Default for ClientOptions {
 /// share the connections.
 ///
 /// ```no_run
-/// use circlet_node::{Client, ClientOptions, Op, TlsFiles, Txn};
+/// use circlet_node::{Client, Op, Txn};
 ///
 /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
-/// let files = TlsFiles { ca: "ca.pem".into(), cert: "app.pem".into(), key: "app.key".into() };
-/// let nodes = vec![("n1".parse()?, "127.0.0.1:7001".into())];
-/// let client = Client::new(&files.load()?, nodes, ClientOptions::default())?;
+/// let client = Client::from_file("circlet-cluster/client/client.toml")?;
 ///
 /// let visits = Txn::new([Op::Add("visits".into(), 1), Op::Read("visits".into())]);
 /// println!("{:?}", client.execute(visits).await?.reads[0].value);
@@ -72,6 +73,11 @@ struct Shared {
 }
 
 impl Client {
+    /// A client with the default options, from a file that `circlet cluster init` wrote.
+    pub fn from_file(path: impl AsRef<std::path::Path>) -> Result<Self, Error> {
+        ClientConfig::load(path)?.client(ClientOptions::default())
+    }
+
     /// A client for the nodes at these `host:port` addresses. It connects when it is first used.
     pub fn new(
         credentials: &Credentials,
@@ -133,26 +139,9 @@ impl Client {
         execute_on(self.route(node)?, &txn, self.full_patience()).await
     }
 
-    /// What `node` knows of the cluster.
-    pub async fn status(&self, node: NodeId) -> Result<Status, ClientError> {
-        match self
-            .route(node)?
-            .call(Call::Status, self.full_patience())
-            .await?
-        {
-            Reply::Status(status) => Ok(*status),
-            _ => Err(mismatch(node)),
-        }
-    }
-
-    /// Gives `node` an order. Its [`Status`] shows when that has been carried out.
-    pub async fn command(&self, node: NodeId, command: Command) -> Result<(), ClientError> {
-        let call = Call::Command(Box::new(command));
-        match self.route(node)?.call(call, self.full_patience()).await? {
-            Reply::Taken => Ok(()),
-            Reply::Denied => Err(ClientError::Denied),
-            _ => Err(mismatch(node)),
-        }
+    /// One attempt at a call.
+    async fn call(&self, node: NodeId, call: Call<&Txn>) -> Result<Reply, ClientError> {
+        self.route(node)?.call(call, self.full_patience()).await
     }
 
     /// The next route in turn that is not shunned, or else the one that has been for longest.

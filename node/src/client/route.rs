@@ -1,14 +1,14 @@
 //! A client's way to one node: it connects on demand, and makes calls.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::ClientError;
 use super::session::{Session, Unsent};
-use crate::net::call::{Call, Reply};
+use crate::net::call::{Call, Order, Reply};
 use crate::{NodeId, Txn, TxnError};
 
 #[derive(Clone)]
@@ -69,7 +69,7 @@ impl Route {
         let harmless = match &call {
             Call::Execute(txn) => txn.is_query(),
             Call::Status => true,
-            Call::Command(_) => false,
+            Call::Order(order) => !matches!(**order, Order::Command(_) | Order::Discard),
         };
         let cause = loop {
             let signs_of_life = session.signs_of_life();
@@ -90,6 +90,17 @@ impl Route {
         } else {
             ClientError::Unanswered { node, cause }
         })
+    }
+
+    pub(super) async fn certificate_expiry(
+        &self,
+        patience: Patience,
+    ) -> Result<SystemTime, ClientError> {
+        let node = self.node;
+        let unreachable = |cause| ClientError::Unreachable { node, cause };
+        let session = self.session(patience).await.map_err(unreachable)?;
+        let expiry = session.certificate_expiry();
+        expiry.ok_or_else(|| unreachable("its certificate cannot be read".into()))
     }
 
     /// Connecting goes on in the background, so that a caller's haste does not undo it.

@@ -112,6 +112,10 @@ impl Session {
             .map_or("the connection ended".into(), |error| error.to_string())
     }
 
+    pub(super) fn certificate_expiry(&self) -> Option<std::time::SystemTime> {
+        crate::pki::expiry(&quic::certificate(&self.connection)?)
+    }
+
     pub(super) fn close(&self) {
         self.connection.close(0u8.into(), b"");
     }

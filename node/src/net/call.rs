@@ -1,8 +1,12 @@
 //! What a client and a node say to each other, on one stream in each direction.
 
+use circlet_core::Page;
 use serde::{Deserialize, Serialize};
 
-use crate::{Command, Outcome, Status, Txn, TxnError};
+use crate::{Command, Epoch, Key, NodeSet, Outcome, Ring, Status, Txn, TxnError, limits};
+
+/// The longest frame from a client: the largest transaction, and the encoding of its steps.
+pub(crate) const MAX_CALL_BYTES: usize = limits::TXN_BYTES + 128 * limits::TXN_STEPS;
 
 /// Pairs a reply with its call. Frames hold this and then the call or the reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -14,7 +18,32 @@ pub(crate) enum Call<T = Txn> {
     #[serde(rename = "t")]
     Execute(T),
     Status,
-    Command(Box<Command>),
+    Order(Box<Order>),
+}
+
+/// A call that needs an administrator's certificate.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    Command(Command),
+    /// Set the store aside, and start again with an empty one.
+    Discard,
+    /// Freeze the data when a view after this epoch becomes active. Repeated to learn if it has.
+    Freeze(SnapshotId, Epoch),
+    /// From the data that was frozen at this epoch, the keys after this one.
+    Page(SnapshotId, Epoch, Option<Key>),
+    Release(SnapshotId),
+}
+
+/// Chosen at random by the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SnapshotId(pub(crate) u64);
+
+/// The view at whose start a node froze its data.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Cut {
+    pub(crate) epoch: Epoch,
+    pub(crate) ring: Ring,
+    pub(crate) readers: NodeSet,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,6 +54,10 @@ pub(crate) enum Reply {
     Status(Box<Status>),
     /// The node has taken the command, and works on it.
     Taken,
-    /// Commands need an administrator's certificate.
+    /// Orders need an administrator's certificate.
     Denied,
+    /// The node will not carry out the order, for this reason.
+    Refused(String),
+    Frozen(Option<Box<Cut>>),
+    Page(Page),
 }

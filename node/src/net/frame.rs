@@ -13,8 +13,8 @@ pub(super) const KEPT_BUFFER_BYTES: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FrameError {
-    #[error("a frame of {0} bytes is longer than the limit of {MAX_FRAME_BYTES}")]
-    TooLong(usize),
+    #[error("a frame of {0} bytes is longer than the limit of {1}")]
+    TooLong(usize, usize),
     #[error("a frame is malformed: {0}")]
     Malformed(String),
     #[error(transparent)]
@@ -37,11 +37,17 @@ pub(crate) struct Decoder {
     /// Bytes that are not yet a whole frame.
     partial: Vec<u8>,
     scratch: Box<[u8; 4096]>,
+    longest: usize,
 }
 
 impl Decoder {
     pub(crate) fn new() -> Self {
+        Self::up_to(MAX_FRAME_BYTES)
+    }
+
+    pub(crate) fn up_to(longest: usize) -> Self {
         Self {
+            longest,
             partial: Vec::new(),
             scratch: Box::new([0; _]),
         }
@@ -76,8 +82,8 @@ impl Decoder {
         let mut rest = &self.partial[..];
         while let Some((header, after)) = rest.split_first_chunk::<HEADER_BYTES>() {
             let length = u32::from_le_bytes(*header) as usize;
-            if length > MAX_FRAME_BYTES {
-                return Err(FrameError::TooLong(length));
+            if length > self.longest {
+                return Err(FrameError::TooLong(length, self.longest));
             }
             let Some((mut body, next)) = after.split_at_checked(length) else {
                 break;
@@ -133,7 +139,7 @@ mod tests {
     fn an_overlong_frame_is_refused_from_its_header() {
         let header = (MAX_FRAME_BYTES as u32 + 1).to_le_bytes();
         let result = Decoder::new().push::<Call>(&header, &mut Vec::new());
-        assert!(matches!(result, Err(FrameError::TooLong(_))));
+        assert!(matches!(result, Err(FrameError::TooLong(..))));
     }
 
     #[test]

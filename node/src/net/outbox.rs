@@ -29,6 +29,11 @@ impl Outbox {
         self.add(|waiting| waiting.extend_from_slice(frame))
     }
 
+    /// Whether it is a quarter full.
+    pub(crate) fn is_congested(&self) -> bool {
+        self.waiting().len() >= MAX_WAITING_BYTES / 4
+    }
+
     pub(crate) fn clear(&self) {
         *self.waiting() = Vec::new();
     }

@@ -42,8 +42,8 @@ pub(crate) fn client_config(
     Ok(config)
 }
 
-/// A node's endpoint, which both accepts and dials.
-pub(crate) fn listen(address: SocketAddr, credentials: &Credentials) -> Result<Endpoint, Error> {
+/// How to accept.
+pub(crate) fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, Error> {
     let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider());
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -57,7 +57,12 @@ pub(crate) fn listen(address: SocketAddr, credentials: &Credentials) -> Result<E
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
     // The dialler's shorter time-out is the one that counts.
     server.transport_config(Arc::new(transport(Duration::from_secs(30))));
+    Ok(server)
+}
 
+/// A node's endpoint, which both accepts and dials.
+pub(crate) fn listen(address: SocketAddr, credentials: &Credentials) -> Result<Endpoint, Error> {
+    let server = server_config(credentials)?;
     // With the same secret after a restart, the node can tell its former peers and clients at
     // once that their connections are gone.
     let secret = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, credentials.key_der()?.secret_der());
@@ -98,13 +103,13 @@ pub(crate) async fn dial(
     Ok(connecting.map_err(io::Error::other)?.await?)
 }
 
-/// Who is at the other end, by the certificate that TLS has verified.
-pub(crate) fn identity(connection: &Connection) -> Option<Identity> {
+/// The other end's certificate, which TLS has verified.
+pub(crate) fn certificate(connection: &Connection) -> Option<CertificateDer<'static>> {
     let chain = connection
         .peer_identity()?
         .downcast::<Vec<CertificateDer>>()
         .ok()?;
-    Identity::of(chain.first()?)
+    chain.into_iter().next()
 }
 
 fn bind(

@@ -5,10 +5,14 @@ use std::sync::Arc;
 use quinn::Connection;
 use tokio::sync::{Semaphore, mpsc};
 
-use crate::net::call::{Call, CallId, Reply};
+use super::monitor::Metrics;
+use crate::net::call::{Call, CallId, MAX_CALL_BYTES, Reply};
 use crate::net::frame::{Decoder, FrameError};
 use crate::net::outbox::Outbox;
 use crate::pki::Identity;
+
+/// Administrators have seats of their own, so that they can reach a node that is full.
+const ADMIN_SEATS: usize = 64;
 
 /// Calls that arrived together.
 pub(super) type Calls = (Arc<Caller>, Vec<(CallId, Call)>);
@@ -25,6 +29,11 @@ impl Caller {
         matches!(self.identity, Identity::Admin(_))
     }
 
+    /// Whether replies are piling up faster than the client takes them.
+    pub(super) fn is_congested(&self) -> bool {
+        self.outbox.is_congested()
+    }
+
     pub(super) fn reply(&self, id: CallId, reply: Reply) {
         if self.outbox.send(&(id, reply)).is_err() {
             self.connection
@@ -35,20 +44,41 @@ impl Caller {
 
 pub(super) struct Clients {
     seats: Semaphore,
+    admin_seats: Semaphore,
     calls: mpsc::Sender<Calls>,
+    metrics: Arc<Metrics>,
 }
 
 impl Clients {
-    pub(super) fn new(max_connections: u32, calls: mpsc::Sender<Calls>) -> Self {
-        let seats = Semaphore::new(max_connections as usize);
-        Self { seats, calls }
+    pub(super) fn new(
+        max_connections: u32,
+        calls: mpsc::Sender<Calls>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self {
+            seats: Semaphore::new(max_connections as usize),
+            admin_seats: Semaphore::new(ADMIN_SEATS),
+            calls,
+            metrics,
+        }
     }
 
     /// Passes on a client's calls until its connection ends.
     pub(super) async fn serve(&self, identity: Identity, connection: Connection) {
-        let Ok(_seat) = self.seats.try_acquire() else {
+        let seats = match identity {
+            Identity::Admin(_) => &self.admin_seats,
+            _ => &self.seats,
+        };
+        let Ok(_seat) = seats.try_acquire() else {
+            self.metrics.refused_connections.inc();
             return connection.close(1u8.into(), b"the node has too many clients");
         };
+        self.metrics.clients.inc();
+        self.converse(identity, connection).await;
+        self.metrics.clients.dec();
+    }
+
+    async fn converse(&self, identity: Identity, connection: Connection) {
         // The node opens the stream, so a client that has it knows that it was let in.
         let Ok((replies, mut calls)) = connection.open_bi().await else {
             return;
@@ -60,9 +90,17 @@ impl Clients {
         });
         caller.reply(CallId(0), Reply::Taken);
         let listen = async {
-            let mut decoder = Decoder::new();
+            let mut decoder = Decoder::up_to(MAX_CALL_BYTES);
             loop {
-                let batch = decoder.read(&mut calls).await?;
+                let mut batch = decoder.read(&mut calls).await?;
+                // Decoded, a transaction of countless tiny steps is far larger than its frame.
+                batch.retain(|(id, call): &(CallId, Call)| {
+                    let Call::Execute(txn) = call else {
+                        return true;
+                    };
+                    let refuse = |error| caller.reply(*id, Reply::Failed(error));
+                    txn.checked_size().map_err(refuse).is_ok()
+                });
                 if self.calls.send((caller.clone(), batch)).await.is_err() {
                     return Ok(());
                 }
@@ -73,7 +111,7 @@ impl Clients {
             _ = caller.outbox.pump(replies) => Ok(()),
         };
         let mut reason = String::new();
-        if let Err(error @ (FrameError::TooLong(_) | FrameError::Malformed(_))) = ended {
+        if let Err(error @ (FrameError::TooLong(..) | FrameError::Malformed(_))) = ended {
             tracing::warn!(client = %caller.identity, %error, "closed a connection");
             reason = error.to_string();
         }

@@ -8,44 +8,80 @@ use tokio::sync::mpsc::Receiver;
 
 use super::clients::{Caller, Calls};
 use super::clock;
+use super::monitor::{Inquiry, Metrics};
 use super::peers::{Messages, Peers};
-use crate::net::call::{Call, CallId, Reply};
+use super::snapshots::{Slot, Snapshots};
+use crate::net::call::{Call, CallId, Cut, Order, Reply};
 use crate::net::frame;
 use crate::storage::Worker;
-use crate::{NodeId, NodeSet};
+use crate::{Config, Epoch, Key, NodeId, NodeSet, Outcome, Protocol, TxnError};
 
 /// Batches taken from each source before the core's outputs are carried out.
 const BATCHES_A_TURN: usize = 32;
 
+/// What the driver takes its work from.
+pub(super) struct Inbox {
+    pub(super) messages: Receiver<Messages>,
+    pub(super) calls: Receiver<Calls>,
+    pub(super) inquiries: Receiver<Inquiry>,
+}
+
+/// Why the driver has stopped.
+pub(super) enum Halt {
+    StorageFailed,
+    /// This call asks that the node start again from an empty store.
+    Discard(Arc<Caller>, CallId),
+}
+
+/// A transaction that the core has yet to answer.
+struct Open {
+    caller: Arc<Caller>,
+    id: CallId,
+    is_query: bool,
+    began: Instant,
+}
+
 pub(super) struct Driver {
+    me: NodeId,
+    protocol: Protocol,
     node: Node,
     peers: Arc<Peers>,
+    metrics: Arc<Metrics>,
     /// Peers whose address is in the configuration, which overrules the view's.
     configured: NodeSet,
-    callers: FxHashMap<RequestId, (Arc<Caller>, CallId)>,
+    open: FxHashMap<RequestId, Open>,
     requests_seen: u64,
     frame: Vec<u8>,
+    /// The view that was reported last.
+    view: Option<Cut>,
+    snapshots: Snapshots,
+    halt: Option<Halt>,
 }
 
 impl Driver {
-    pub(super) fn new(node: Node, peers: Arc<Peers>, configured: NodeSet) -> Self {
+    pub(super) fn new(
+        node: Node,
+        config: &Config,
+        peers: Arc<Peers>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         Self {
+            me: config.id,
+            protocol: config.protocol,
             node,
             peers,
-            configured,
-            callers: FxHashMap::default(),
+            metrics,
+            configured: config.peers.keys().copied().collect(),
+            open: FxHashMap::default(),
             requests_seen: 0,
             frame: Vec::new(),
+            view: None,
+            snapshots: Snapshots::default(),
+            halt: None,
         }
     }
 
-    /// Returns only when storage has failed.
-    pub(super) async fn run(
-        &mut self,
-        storage: &mut Worker,
-        mut messages: Receiver<Messages>,
-        mut calls: Receiver<Calls>,
-    ) {
+    pub(super) async fn run(mut self, storage: &mut Worker, inbox: &mut Inbox) -> Halt {
         let mut timer = std::pin::pin!(tokio::time::sleep(Default::default()));
         let mut timer_at = None;
         let (mut from_storage, mut from_peers, mut from_clients) =
@@ -54,14 +90,17 @@ impl Driver {
             tokio::select! {
                 biased;
                 count = storage.replies.recv_many(&mut from_storage, usize::MAX) => if count == 0 {
-                    return;
+                    return Halt::StorageFailed;
                 },
-                _ = messages.recv_many(&mut from_peers, BATCHES_A_TURN) => {}
-                _ = calls.recv_many(&mut from_clients, BATCHES_A_TURN) => {}
+                Some(inquiry) = inbox.inquiries.recv() => {
+                    let _ = inquiry.send(self.node.status(clock::now()));
+                }
+                _ = inbox.messages.recv_many(&mut from_peers, BATCHES_A_TURN) => {}
+                _ = inbox.calls.recv_many(&mut from_clients, BATCHES_A_TURN) => {}
                 () = &mut timer => timer_at = None,
             }
-            top_up(&mut from_peers, &mut messages);
-            top_up(&mut from_clients, &mut calls);
+            top_up(&mut from_peers, &mut inbox.messages);
+            top_up(&mut from_clients, &mut inbox.calls);
 
             // Only now: a lease must hold at a time after the request arrived.
             let now = clock::now();
@@ -78,8 +117,13 @@ impl Driver {
             }
             if now >= self.node.wake_at() {
                 self.node.handle(now, Input::Wake);
+                self.snapshots.expire(now);
             }
-            self.carry_out(storage);
+            self.carry_out(now, storage);
+            if let Some(halt) = self.halt.take() {
+                self.give_up(now);
+                return halt;
+            }
 
             let wake_at = self.node.wake_at();
             if timer_at.is_none_or(|at| wake_at < at) {
@@ -102,26 +146,55 @@ impl Driver {
             Call::Execute(txn) => {
                 self.requests_seen += 1;
                 let request = RequestId(self.requests_seen);
-                self.callers.insert(request, (caller.clone(), id));
+                let open = Open {
+                    caller: caller.clone(),
+                    id,
+                    is_query: txn.is_query(),
+                    began: now,
+                };
+                self.open.insert(request, open);
                 self.node.handle(now, Input::Request(request, txn));
             }
             Call::Status => caller.reply(id, Reply::Status(Box::new(self.node.status(now)))),
-            Call::Command(command) if caller.is_admin() => {
-                tracing::warn!(by = %caller.identity, ?command, "command");
-                self.node.handle(now, Input::Command(*command));
-                caller.reply(id, Reply::Taken);
+            Call::Order(_) if !caller.is_admin() => caller.reply(id, Reply::Denied),
+            Call::Order(_) if self.protocol != Protocol::Fenced => {
+                let reason = format!("the {} protocol takes no orders", self.protocol);
+                caller.reply(id, Reply::Refused(reason));
             }
-            Call::Command(_) => caller.reply(id, Reply::Denied),
+            Call::Order(order) => self.take_order(now, caller, id, *order),
         }
     }
 
-    fn carry_out(&mut self, storage: &Worker) {
+    fn take_order(&mut self, now: Instant, caller: &Arc<Caller>, id: CallId, order: Order) {
+        match order {
+            Order::Command(command) => {
+                tracing::warn!(by = %caller.identity, ?command, "command");
+                self.node.handle(now, Input::Command(command));
+                caller.reply(id, Reply::Taken);
+            }
+            Order::Discard => self.halt = Some(Halt::Discard(caller.clone(), id)),
+            Order::Freeze(snapshot, after) => {
+                let cut = self.snapshots.want(snapshot, after, now);
+                caller.reply(id, Reply::Frozen(cut.map(Box::new)));
+            }
+            Order::Page(snapshot, epoch, after) => {
+                let (slot, caller) = (self.snapshots.get(snapshot, epoch, now), caller.clone());
+                tokio::task::spawn_blocking(move || caller.reply(id, page(slot, after)));
+            }
+            Order::Release(snapshot) => {
+                self.snapshots.release(snapshot);
+                caller.reply(id, Reply::Taken);
+            }
+        }
+    }
+
+    fn carry_out(&mut self, now: Instant, storage: &Worker) {
         let mut for_storage = Vec::new();
         while let Some(output) = self.node.poll_output() {
             match output {
                 Output::Answer(request, result) => {
-                    if let Some((caller, id)) = self.callers.remove(&request) {
-                        caller.reply(id, result.map_or_else(Reply::Failed, Reply::Outcome));
+                    if let Some(open) = self.open.remove(&request) {
+                        self.answer(now, open, result);
                     }
                 }
                 Output::Send(to, message) => {
@@ -130,15 +203,53 @@ impl Driver {
                     self.peers.send(to, &self.frame, message.is_urgent());
                 }
                 Output::Disk(request) => for_storage.push(request),
+                Output::Event(Event::Active(epoch)) => {
+                    storage.submit(std::mem::take(&mut for_storage));
+                    self.activated(epoch, storage);
+                }
                 Output::Event(event) => self.report(event),
             }
         }
-        if !for_storage.is_empty() {
-            storage.submit(for_storage);
+        storage.submit(for_storage);
+    }
+
+    fn answer(&self, now: Instant, open: Open, mut result: Result<Outcome, TxnError>) {
+        // A query has had no effect, so it can still be refused to a client that lags.
+        if open.is_query && open.caller.is_congested() {
+            result = Err(TxnError::Overloaded);
+        }
+        self.metrics
+            .count(open.is_query, &result, now.since(open.began));
+        let reply = result.map_or_else(Reply::Failed, Reply::Outcome);
+        open.caller.reply(open.id, reply);
+    }
+
+    fn give_up(&mut self, now: Instant) {
+        for open in std::mem::take(&mut self.open).into_values() {
+            let error = if open.is_query {
+                TxnError::Unavailable
+            } else {
+                TxnError::Indeterminate
+            };
+            self.answer(now, open, Err(error));
         }
     }
 
-    fn report(&self, event: Event) {
+    /// Storage has been given all that came before the event, and nothing after.
+    fn activated(&mut self, epoch: Epoch, storage: &Worker) {
+        tracing::info!(epoch = epoch.0, "active");
+        let Some(view) = self.view.as_ref().filter(|view| view.epoch == epoch) else {
+            return;
+        };
+        if view.readers.contains(self.me) {
+            storage.remove_discarded();
+            if let Some(slot) = self.snapshots.activated(view) {
+                storage.freeze(slot);
+            }
+        }
+    }
+
+    fn report(&mut self, event: Event) {
         match event {
             Event::View {
                 epoch,
@@ -153,19 +264,29 @@ impl Driver {
                         self.peers.reach(*peer, address);
                     }
                 }
+                self.view = Some(Cut {
+                    epoch,
+                    ring,
+                    readers,
+                });
             }
-            Event::Active(epoch) => tracing::info!(epoch = epoch.0, "active"),
             Event::Copied => tracing::info!("copied all data"),
             Event::ForeignPeer(peer) => {
                 tracing::error!(%peer, "ignoring a peer that was founded with another quorum or lease");
             }
             Event::Working(nodes) => tracing::info!(%nodes, "working"),
             Event::Failed(cause) => tracing::warn!(%cause, "entered the failed state"),
-            Event::CommandIgnored => {
-                tracing::error!("ignored a command: the published protocol has no views");
-            }
             other => tracing::info!(?other, "event"),
         }
+    }
+}
+
+fn page(slot: Option<Slot>, after: Option<Key>) -> Reply {
+    match slot.as_ref().and_then(|slot| slot.get()) {
+        Some(frozen) => frozen
+            .page(after.as_ref())
+            .map_or_else(|error| Reply::Refused(error.to_string()), Reply::Page),
+        None => Reply::Refused("the node no longer holds the snapshot".into()),
     }
 }
 

@@ -3,7 +3,10 @@
 mod clients;
 mod clock;
 mod driver;
+mod monitor;
 mod peers;
+mod renewal;
+mod snapshots;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,12 +17,15 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Semaphore, mpsc};
 
 use self::clients::Clients;
-use self::driver::Driver;
+use self::driver::{Driver, Halt, Inbox};
+use self::monitor::Metrics;
 use self::peers::Peers;
+pub(crate) use self::renewal::load as credentials;
+use crate::net::call::Reply;
 use crate::net::quic;
 use crate::pki::Identity;
 use crate::storage::{Folder, Worker};
-use crate::{Config, Error, Protocol};
+use crate::{Config, Credentials, Error, Protocol};
 
 /// Batches of frames that may wait for the core. Beyond that, QUIC holds their senders back.
 const WAITING_BATCHES: usize = 64;
@@ -35,51 +41,38 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
         catch(SignalKind::interrupt())?,
     );
 
-    let credentials = config.tls.load()?;
-    if Identity::of(&credentials.cert_der()?) != Some(Identity::Node(config.id)) {
-        let problem = format!("this is not the certificate of node {}", config.id);
-        return Err(Error::file(&config.tls.cert, problem));
-    }
-    let folder = Folder::lock(&config.data_dir)?;
-    let (mut storage, stored) = Worker::start(folder, config.clone(), credentials.cluster()?)?;
-    let listen = quic::resolve(&config.listen).await;
-    let listen =
-        listen.map_err(|cause| Error::system(format!("resolve {}", config.listen), cause))?;
-    let endpoint = quic::listen(listen[0], &credentials)?;
-    tracing::info!(node = %config.id, address = %listen[0], protocol = %config.protocol, "listening");
-    if config.protocol == Protocol::Published {
-        tracing::warn!(
-            "the published protocol is unsafe: it loses updates and serves stale reads, even \
-             without faults. Use it only for tests"
-        );
-    }
+    // A file that may grow no further must fail a write, as a full disk does, and not kill.
+    let _ = catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
 
-    let (from_peers, messages) = mpsc::channel(WAITING_BATCHES);
-    let (from_clients, calls) = mpsc::channel(WAITING_BATCHES);
-    let peers = Arc::new(Peers::new(
-        &config,
-        &credentials,
-        endpoint.clone(),
-        from_peers,
-    )?);
-    for (peer, address) in &config.peers {
-        peers.reach(*peer, address);
-    }
-    let clients = Arc::new(Clients::new(config.max_connections, from_clients));
-    tokio::spawn(accept(endpoint.clone(), peers.clone(), clients));
-
-    let node = Node::start(
-        config.id,
-        config.settings(),
-        stored,
-        clock::now(),
-        rand::random(),
-    );
-    let mut driver = Driver::new(node, peers, config.peers.keys().copied().collect());
-    tokio::select! {
-        () = driver.run(&mut storage, messages, calls) => {}
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
+    let credentials = credentials(&config)?;
+    let cluster = credentials.cluster()?;
+    let open = || {
+        Worker::start(
+            Folder::lock(&config.data_dir)?,
+            config.clone(),
+            cluster.clone(),
+        )
+    };
+    let (mut storage, mut stored) = open()?;
+    let metrics = Arc::new(Metrics::new(config.data_dir.clone()));
+    let (endpoint, peers, mut inbox) = listen(&config, credentials, &metrics).await?;
+    loop {
+        let (settings, seed) = (config.settings(), rand::random());
+        let node = Node::start(config.id, settings, stored, clock::now(), seed);
+        let driver = Driver::new(node, &config, peers.clone(), metrics.clone());
+        let (caller, call) = tokio::select! {
+            halt = driver.run(&mut storage, &mut inbox) => match halt {
+                Halt::Discard(caller, call) => (caller, call),
+                Halt::StorageFailed => break,
+            },
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        };
+        tracing::warn!(by = %caller.identity, "setting the data aside, to copy it again");
+        storage.stop()?;
+        config.discard_data()?;
+        (storage, stored) = open()?;
+        caller.reply(call, Reply::Taken);
     }
     endpoint.close(0u8.into(), b"the node is stopping");
     let stopped = storage.stop();
@@ -91,26 +84,82 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     stopped
 }
 
+/// Opens the node's sockets, and starts the tasks that serve them.
+async fn listen(
+    config: &Config,
+    credentials: Credentials,
+    metrics: &Arc<Metrics>,
+) -> Result<(Endpoint, Arc<Peers>, Inbox), Error> {
+    let found = quic::resolve(&config.listen).await;
+    let found =
+        found.map_err(|cause| Error::system(format!("resolve {}", config.listen), cause))?;
+    let address = found[0];
+    let endpoint = quic::listen(address, &credentials)?;
+    let inquiries = monitor::start(config, address, metrics.clone()).await?;
+    tracing::info!(node = %config.id, %address, protocol = %config.protocol, "listening");
+    if config.protocol == Protocol::Published {
+        tracing::warn!(
+            "the published protocol is unsafe: it loses updates and serves stale reads, even \
+             without faults. Use it only for tests"
+        );
+    }
+
+    let (from_peers, messages) = mpsc::channel(WAITING_BATCHES);
+    let (from_clients, calls) = mpsc::channel(WAITING_BATCHES);
+    let peers = Peers::new(config, &credentials, endpoint.clone(), from_peers)?;
+    let peers = Arc::new(peers);
+    for (peer, address) in &config.peers {
+        peers.reach(*peer, address);
+    }
+    let clients = Clients::new(config.max_connections, from_clients, metrics.clone());
+    tokio::spawn(accept(
+        endpoint.clone(),
+        peers.clone(),
+        Arc::new(clients),
+        metrics.clone(),
+    ));
+    tokio::spawn(renewal::watch(
+        config.clone(),
+        credentials,
+        endpoint.clone(),
+        peers.clone(),
+        metrics.clone(),
+    ));
+    let inbox = Inbox {
+        messages,
+        calls,
+        inquiries,
+    };
+    Ok((endpoint, peers, inbox))
+}
+
 /// Gives each connection to the side that its certificate belongs to.
-async fn accept(endpoint: Endpoint, peers: Arc<Peers>, clients: Arc<Clients>) {
+async fn accept(
+    endpoint: Endpoint,
+    peers: Arc<Peers>,
+    clients: Arc<Clients>,
+    metrics: Arc<Metrics>,
+) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
     while let Some(incoming) = endpoint.accept().await {
         let Ok(permit) = handshakes.clone().try_acquire_owned() else {
+            metrics.refused_connections.inc();
             incoming.refuse();
             continue;
         };
-        let (peers, clients) = (peers.clone(), clients.clone());
+        let (peers, clients, metrics) = (peers.clone(), clients.clone(), metrics.clone());
         tokio::spawn(async move {
             let from = incoming.remote_address();
             let connection = match incoming.await {
                 Ok(connection) => connection,
                 Err(error @ quinn::ConnectionError::TransportError(_)) => {
+                    metrics.refused_connections.inc();
                     return tracing::warn!(%from, %error, "refused a connection");
                 }
                 Err(error) => return tracing::debug!(%from, %error, "a handshake did not finish"),
             };
             drop(permit);
-            match quic::identity(&connection) {
+            match quic::certificate(&connection).and_then(|cert| Identity::of(&cert)) {
                 Some(Identity::Node(peer)) => peers.adopt(peer, connection),
                 Some(identity) => clients.serve(identity, connection).await,
                 None => connection.close(1u8.into(), b"the certificate names no node or client"),

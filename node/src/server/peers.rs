@@ -22,7 +22,8 @@ pub(super) type Messages = (NodeId, Vec<Message>);
 pub(super) struct Peers {
     me: NodeId,
     endpoint: Endpoint,
-    dialling: quinn::ClientConfig,
+    dialling: watch::Sender<quinn::ClientConfig>,
+    idle: Duration,
     redial_after: Duration,
     messages: mpsc::Sender<Messages>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
@@ -46,14 +47,23 @@ impl Peers {
         endpoint: Endpoint,
         messages: mpsc::Sender<Messages>,
     ) -> Result<Self, Error> {
+        let idle = config.lease * 3;
         Ok(Self {
             me: config.id,
             endpoint,
-            dialling: quic::client_config(credentials, config.lease * 3, None)?,
+            dialling: watch::Sender::new(quic::client_config(credentials, idle, None)?),
+            idle,
             redial_after: config.lease / 10,
             messages,
             links: Mutex::default(),
         })
+    }
+
+    /// Dials with these credentials from now on.
+    pub(super) fn renew(&self, credentials: &Credentials) -> Result<(), Error> {
+        let dialling = quic::client_config(credentials, self.idle, None)?;
+        self.dialling.send_replace(dialling);
+        Ok(())
     }
 
     /// Keeps a connection with `peer` from now on.
@@ -141,9 +151,10 @@ impl Peers {
             };
             let dialled = async {
                 let found = quic::resolve(&address).await?;
+                let dialling = self.dialling.borrow().clone();
                 quic::dial(
                     &self.endpoint,
-                    &self.dialling,
+                    &dialling,
                     peer,
                     found[attempt % found.len()],
                 )
@@ -182,7 +193,7 @@ impl Peers {
                 return;
             }
         };
-        if matches!(error, FrameError::TooLong(_) | FrameError::Malformed(_)) {
+        if matches!(error, FrameError::TooLong(..) | FrameError::Malformed(_)) {
             tracing::warn!(peer = %link.peer, %error, "closed a connection");
             connection.close(1u8.into(), error.to_string().as_bytes());
         }

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
 use circlet_core::{Change, NodeState, Page, Stored};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use serde::de::DeserializeOwned;
 
-use super::record;
+use super::Frozen;
+use super::record::{self, read_failed};
 use super::watermark::{CommitNumber, Watermark};
 use crate::{Error, Item, Key};
 
@@ -118,6 +118,13 @@ impl Engine {
         Ok(page)
     }
 
+    pub(super) fn freeze(&mut self) -> Result<Frozen, Error> {
+        self.commit()?;
+        let (folder, records) = (self.folder.clone(), self.records.clone());
+        let staged = self.load()?.staged;
+        Ok(Frozen::new(folder, self.db.snapshot(), records, staged))
+    }
+
     /// Makes changes visible. They become durable together, by the next [`Self::sync`].
     pub(super) fn write(&mut self, changes: Vec<Change>) -> Result<(), Error> {
         for change in changes {
@@ -198,28 +205,23 @@ impl Engine {
         stored.map(|value| self.decode(&value)).transpose()
     }
 
-    /// The committed records of one kind, with that byte taken off their keys.
+    /// The committed records of one kind.
     fn range(
         &self,
         kind: u8,
         after: Option<&Key>,
     ) -> impl Iterator<Item = Result<(Key, fjall::Slice), Error>> {
-        let start = match after {
-            Some(after) => Bound::Excluded(record::key(kind, after)),
-            None => Bound::Included(vec![kind]),
-        };
-        self.records
-            .range((start, Bound::Excluded(vec![kind + 1])))
-            .map(|guard| {
-                let (key, value) = guard
-                    .into_inner()
-                    .map_err(|error| read_failed(&self.folder, error))?;
-                Ok((Key::copy_from_slice(&key[1..]), value))
-            })
+        record::range(
+            &self.folder,
+            &self.db.snapshot(),
+            &self.records,
+            kind,
+            after,
+        )
     }
 
     fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
-        record::decode(bytes).map_err(|problem| Error::damaged(&self.folder, problem))
+        record::decode(&self.folder, bytes)
     }
 
     fn write_failed(&self, error: fjall::Error) -> Error {
@@ -233,16 +235,4 @@ impl Engine {
 
 fn write_failed(folder: &Path, cause: io::Error) -> Error {
     Error::system(format!("write to {}", folder.display()), cause)
-}
-
-/// The operating system's errors are reported as such. Any other means that the data is wrong.
-fn read_failed(folder: &Path, error: fjall::Error) -> Error {
-    match error {
-        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
-            if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::NotFound =>
-        {
-            Error::system(format!("use {}", folder.display()), cause)
-        }
-        other => Error::damaged(folder, other),
-    }
 }

@@ -1,6 +1,7 @@
 //! A data folder: who may use it, and how it is formatted.
 //!
 //! It holds `lock` and `store/`, and that holds `label.toml`, `watermark` and the engine's `db/`.
+//! While a node is rebuilt, its former store is kept beside them.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
@@ -17,6 +18,8 @@ use crate::{Config, Error, NodeId, Protocol};
 const FORMAT: u32 = 1;
 
 const STORE: &str = "store";
+const DRAFT: &str = "store.unfinished";
+const DISCARDED: &str = "store.discarded";
 const LABEL: &str = "label.toml";
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -98,11 +101,37 @@ impl Folder {
         &self.path
     }
 
+    /// Leaves the folder without a store. If an earlier one is still set aside, the present one
+    /// never caught up, and the earlier is the one worth keeping.
+    pub(crate) fn discard(&self) -> Result<(), Error> {
+        if !self.is_formatted()? {
+            return Ok(());
+        }
+        let discard = || {
+            let mut aside = self.path.join(DISCARDED);
+            if aside.try_exists()? {
+                aside = self.path.join(DRAFT);
+                if aside.try_exists()? {
+                    fs::remove_dir_all(&aside)?;
+                }
+            }
+            fs::rename(self.path.join(STORE), aside)?;
+            File::open(&self.path)?.sync_all()
+        };
+        discard().map_err(|cause| Error::system(format!("empty {}", self.path.display()), cause))
+    }
+
+    pub(super) fn discarded_at(path: &Path) -> PathBuf {
+        path.join(DISCARDED)
+    }
+
+    pub(crate) fn is_formatted_at(path: &Path) -> Result<bool, Error> {
+        let exists = path.join(STORE).try_exists();
+        exists.map_err(|cause| Error::folder(path, cause))
+    }
+
     fn is_formatted(&self) -> Result<bool, Error> {
-        self.path
-            .join(STORE)
-            .try_exists()
-            .map_err(|cause| self.refuse(cause))
+        Self::is_formatted_at(&self.path)
     }
 
     fn read_label(&self) -> Result<Label, Error> {
@@ -126,7 +155,7 @@ impl Folder {
     /// Builds the store aside and then renames it, so that a crash leaves it whole or absent.
     fn format(&self, config: &Config, cluster: ClusterId, state: NodeState) -> Result<(), Error> {
         let failed = |cause| Error::system(format!("format {}", self.path.display()), cause);
-        let draft = self.path.join("store.unfinished");
+        let draft = self.path.join(DRAFT);
         if draft.exists() {
             fs::remove_dir_all(&draft).map_err(failed)?;
         }

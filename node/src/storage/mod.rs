@@ -2,11 +2,13 @@
 
 mod engine;
 mod folder;
+mod frozen;
 mod record;
 mod watermark;
 mod worker;
 
 pub(crate) use folder::Folder;
+pub(crate) use frozen::Frozen;
 pub(crate) use worker::Worker;
 
 #[cfg(test)]

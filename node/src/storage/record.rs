@@ -1,8 +1,15 @@
 //! The keys and values that the engine stores. A key's first byte says what kind it is.
 
+use std::io;
+use std::ops::Bound;
+use std::path::Path;
+
 use circlet_core::TxnId;
+use fjall::{Keyspace, Readable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::{Error, Key};
 
 /// Then a user's key. Holds its item.
 pub(super) const ITEM: u8 = b'i';
@@ -36,6 +43,40 @@ pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    ciborium::from_reader(bytes).map_err(|error| format!("a record cannot be decoded: {error}"))
+pub(super) fn decode<T: DeserializeOwned>(folder: &Path, bytes: &[u8]) -> Result<T, Error> {
+    ciborium::from_reader(bytes)
+        .map_err(|error| Error::damaged(folder, format!("a record cannot be decoded: {error}")))
+}
+
+/// The records of one kind, with that byte taken off their keys.
+pub(super) fn range<'a>(
+    folder: &'a Path,
+    snapshot: &fjall::Snapshot,
+    records: &Keyspace,
+    kind: u8,
+    after: Option<&Key>,
+) -> impl Iterator<Item = Result<(Key, fjall::Slice), Error>> + use<'a> {
+    let start = match after {
+        Some(after) => Bound::Excluded(key(kind, after)),
+        None => Bound::Included(vec![kind]),
+    };
+    let found = snapshot.range(records, (start, Bound::Excluded(vec![kind + 1])));
+    found.map(|guard| {
+        let (key, value) = guard
+            .into_inner()
+            .map_err(|error| read_failed(folder, error))?;
+        Ok((Key::copy_from_slice(&key[1..]), value))
+    })
+}
+
+/// The operating system's errors are reported as such. Any other means that the data is wrong.
+pub(super) fn read_failed(folder: &Path, error: fjall::Error) -> Error {
+    match error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
+            if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::NotFound =>
+        {
+            Error::system(format!("use {}", folder.display()), cause)
+        }
+        other => Error::damaged(folder, other),
+    }
 }

@@ -1,21 +1,26 @@
 //! The thread that owns the engine. All requests that gather during one sync share the next.
 
 use std::path::PathBuf;
-use std::sync::mpsc;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 
 use circlet_core::{DiskReply, DiskRequest, Stored};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::Folder;
 use super::engine::Engine;
+use super::{Folder, Frozen};
 use crate::pki::ClusterId;
 use crate::{Config, Error};
+
+enum Work {
+    Requests(Vec<DiskRequest>),
+    Freeze(Arc<OnceLock<Frozen>>),
+}
 
 /// The channels need no bound of their own: the core refuses work when too much is at storage.
 pub(crate) struct Worker {
     folder: PathBuf,
-    requests: mpsc::Sender<Vec<DiskRequest>>,
+    requests: mpsc::Sender<Work>,
     /// Ends when storage has failed. [`Worker::stop`] then says why.
     pub(crate) replies: UnboundedReceiver<Vec<DiskReply>>,
     thread: JoinHandle<Result<(), Error>>,
@@ -55,7 +60,20 @@ impl Worker {
 
     pub(crate) fn submit(&self, requests: Vec<DiskRequest>) {
         // If the thread has failed, the end of `replies` reports it.
-        let _ = self.requests.send(requests);
+        if !requests.is_empty() {
+            let _ = self.requests.send(Work::Requests(requests));
+        }
+    }
+
+    /// Fills `slot` with the data as it is after all that was submitted so far.
+    pub(crate) fn freeze(&self, slot: Arc<OnceLock<Frozen>>) {
+        let _ = self.requests.send(Work::Freeze(slot));
+    }
+
+    /// Removes the store that was set aside, if there is one. Call it when the node has caught up.
+    pub(crate) fn remove_discarded(&self) {
+        let discarded = Folder::discarded_at(&self.folder);
+        tokio::task::spawn_blocking(|| std::fs::remove_dir_all(discarded));
     }
 
     /// Finishes what was submitted, and frees the folder.
@@ -73,39 +91,29 @@ impl Worker {
 
 fn serve(
     engine: &mut Engine,
-    incoming: &mpsc::Receiver<Vec<DiskRequest>>,
+    incoming: &mpsc::Receiver<Work>,
     outgoing: &UnboundedSender<Vec<DiskReply>>,
 ) -> Result<(), Error> {
-    while let Ok(mut group) = incoming.recv() {
-        group.extend(incoming.try_iter().flatten());
-        let mut replies = Vec::with_capacity(group.len());
+    while let Ok(first) = incoming.recv() {
+        let group: Vec<_> = std::iter::once(first).chain(incoming.try_iter()).collect();
+        let mut replies = Vec::new();
         let mut must_sync = false;
-        for request in group {
-            let reply = match request {
-                DiskRequest::Fetch(keys) => {
-                    let items = keys
-                        .into_iter()
-                        .map(|key| engine.item(&key).map(|item| (key, item)));
-                    DiskReply::Fetched(items.collect::<Result<_, _>>()?)
-                }
-                DiskRequest::Scan {
-                    after,
-                    tombstones_only: false,
-                } => DiskReply::Scanned(engine.scan(after.as_ref())?),
-                DiskRequest::Scan {
-                    after,
-                    tombstones_only: true,
-                } => DiskReply::Scanned(engine.scan_tombstones(after.as_ref())?),
-                DiskRequest::Write { changes, sync } => {
-                    // Replies keep their order, but those before the first sync need not wait.
-                    if sync && !std::mem::replace(&mut must_sync, true) && !replies.is_empty() {
-                        let _ = outgoing.send(std::mem::take(&mut replies));
-                    }
-                    engine.write(changes)?;
-                    DiskReply::Written
+        for work in group {
+            let requests = match work {
+                Work::Requests(requests) => requests,
+                Work::Freeze(slot) => {
+                    let _ = slot.set(engine.freeze()?);
+                    continue;
                 }
             };
-            replies.push(reply);
+            for request in requests {
+                // Replies keep their order, but those before the first sync need not wait.
+                let syncs = matches!(request, DiskRequest::Write { sync: true, .. });
+                if syncs && !std::mem::replace(&mut must_sync, true) && !replies.is_empty() {
+                    let _ = outgoing.send(std::mem::take(&mut replies));
+                }
+                replies.push(carry_out(engine, request)?);
+            }
         }
         if must_sync {
             engine.sync()?;
@@ -113,4 +121,27 @@ fn serve(
         let _ = outgoing.send(replies);
     }
     Ok(())
+}
+
+fn carry_out(engine: &mut Engine, request: DiskRequest) -> Result<DiskReply, Error> {
+    Ok(match request {
+        DiskRequest::Fetch(keys) => {
+            let items = keys
+                .into_iter()
+                .map(|key| engine.item(&key).map(|item| (key, item)));
+            DiskReply::Fetched(items.collect::<Result<_, _>>()?)
+        }
+        DiskRequest::Scan {
+            after,
+            tombstones_only: false,
+        } => DiskReply::Scanned(engine.scan(after.as_ref())?),
+        DiskRequest::Scan {
+            after,
+            tombstones_only: true,
+        } => DiskReply::Scanned(engine.scan_tombstones(after.as_ref())?),
+        DiskRequest::Write { changes, .. } => {
+            engine.write(changes)?;
+            DiskReply::Written
+        }
+    })
 }

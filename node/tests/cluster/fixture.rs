@@ -1,5 +1,6 @@
 //! A cluster of real `circlet-node` processes on loopback.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::net::UdpSocket;
 use std::path::PathBuf;
@@ -8,20 +9,56 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use circlet_node::{
-    Authority, Client, ClientOptions, Config, Credentials, NodeId, Spec, Status, TlsFiles,
+    Authority, Client, ClientOptions, Config, Credentials, Key, NodeId, Ring, Spec, Status,
+    TlsFiles, Value,
 };
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Cluster {
     pub(crate) dir: TempDir,
     pub(crate) authority: Authority,
     pub(crate) addresses: Vec<(NodeId, String)>,
-    processes: Vec<Option<Child>>,
+    host: String,
+    processes: BTreeMap<NodeId, Child>,
 }
 
 pub(crate) fn n(id: u16) -> NodeId {
     NodeId::new(id).unwrap()
+}
+
+pub(crate) fn ring(spec: &str, ids: impl IntoIterator<Item = u16>) -> Ring {
+    Ring::with_nodes(spec.parse().unwrap(), ids.into_iter().map(n).collect()).unwrap()
+}
+
+pub(crate) async fn soon<T>(work: impl Future<Output = T>) -> T {
+    let result = tokio::time::timeout(PATIENCE, work).await;
+    result.expect("it ends in time")
+}
+
+pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    let result = tokio::time::timeout(PATIENCE, wait).await;
+    result.unwrap_or_else(|_| panic!("waited in vain until {what}"));
+}
+
+/// All values of a snapshot, and its count of tombstones.
+pub(crate) async fn contents(admin: &Client) -> (BTreeMap<Key, Value>, u64) {
+    let (mut snapshot, mut state) = (admin.snapshot().await.unwrap(), BTreeMap::new());
+    while let Some(page) = snapshot.next_page().await.unwrap() {
+        for (key, item) in page {
+            assert!(state.last_key_value().is_none_or(|(last, _)| *last < key));
+            state.insert(key, item.value.unwrap());
+        }
+    }
+    (state, snapshot.tombstones())
 }
 
 impl Cluster {
@@ -35,39 +72,56 @@ impl Cluster {
             high | 1,
             CLUSTERS.fetch_add(1, Ordering::Relaxed)
         );
+        Self::prepare_on(&host, spec, adjust)
+    }
+
+    pub(crate) fn prepare_on(host: &str, spec: &str, adjust: impl Fn(&mut Config)) -> Self {
         let spec: Spec = spec.parse().unwrap();
         let sockets: Vec<_> = (0..spec.nodes())
-            .map(|_| UdpSocket::bind((&*host, 0)).unwrap())
+            .map(|_| UdpSocket::bind(format!("{host}:0")).unwrap())
             .collect();
         let addresses = sockets
             .iter()
-            .map(|socket| socket.local_addr().unwrap().to_string());
+            .map(|socket| format!("{host}:{}", socket.local_addr().unwrap().port()));
         let cluster = Self {
             dir: TempDir::new().unwrap(),
             authority: Authority::new().unwrap(),
             addresses: (1..).map(n).zip(addresses).collect(),
-            processes: sockets.iter().map(|_| None).collect(),
+            host: host.into(),
+            processes: BTreeMap::new(),
         };
         for (id, address) in &cluster.addresses {
-            let credentials = cluster.authority.node(*id).unwrap();
-            let files = [
-                ("ca", credentials.ca),
-                ("cert", credentials.cert),
-                ("key", credentials.key),
-            ];
-            let [ca, cert, key] = files.map(|(kind, pem)| {
-                let name = PathBuf::from(format!("{id}.{kind}.pem"));
-                fs::write(cluster.dir.path().join(&name), pem).unwrap();
-                name
+            cluster.configure(*id, address, |config| {
+                config.quorum = spec.clone();
+                adjust(config);
             });
-            let tls = TlsFiles { ca, cert, key };
-            let mut config = Config::new(*id, address.clone(), id.to_string().into(), tls);
-            config.quorum = spec.clone();
-            config.peers = cluster.addresses.iter().cloned().collect();
-            adjust(&mut config);
-            fs::write(cluster.config(*id), toml::to_string(&config).unwrap()).unwrap();
         }
         cluster
+    }
+
+    /// Writes the files of a further node, and gives its address.
+    pub(crate) fn add(&mut self, id: NodeId) -> String {
+        let socket = UdpSocket::bind(format!("{}:0", self.host)).unwrap();
+        let address = socket.local_addr().unwrap().to_string();
+        self.configure(id, &address, |_| {});
+        self.addresses.push((id, address.clone()));
+        address
+    }
+
+    fn configure(&self, id: NodeId, address: &str, adjust: impl Fn(&mut Config)) {
+        self.install(id, self.authority.node(id).unwrap());
+        let [ca, cert, key] = ["ca", "cert", "key"].map(|kind| format!("{id}.{kind}.pem").into());
+        let tls = TlsFiles { ca, cert, key };
+        let mut config = Config::new(id, address.into(), id.to_string().into(), tls);
+        config.peers = self.addresses.iter().cloned().collect();
+        adjust(&mut config);
+        fs::write(self.config(id), toml::to_string(&config).unwrap()).unwrap();
+    }
+
+    pub(crate) fn install(&self, id: NodeId, Credentials { ca, cert, key }: Credentials) {
+        for (kind, pem) in [("ca", ca), ("cert", cert), ("key", key)] {
+            fs::write(self.dir.path().join(format!("{id}.{kind}.pem")), pem).unwrap();
+        }
     }
 
     pub(crate) async fn found(spec: &str) -> Self {
@@ -103,21 +157,48 @@ impl Cluster {
             .append(true)
             .open(self.log_path(id));
         let child = self.command(id).stderr(log.unwrap()).spawn().unwrap();
-        self.processes[usize::from(id.get()) - 1] = Some(child);
+        assert!(self.processes.insert(id, child).is_none());
+    }
+
+    pub(crate) fn pid(&self, id: NodeId) -> Pid {
+        Pid::from_child(&self.processes[&id])
     }
 
     pub(crate) fn signal(&self, id: NodeId, signal: Signal) {
-        let child = self.processes[usize::from(id.get()) - 1].as_ref().unwrap();
-        kill_process(Pid::from_child(child), signal).unwrap();
+        kill_process(self.pid(id), signal).unwrap();
     }
 
     pub(crate) fn stop(&mut self, id: NodeId, signal: Signal) -> ExitStatus {
         self.signal(id, signal);
-        self.processes[usize::from(id.get()) - 1]
-            .take()
-            .unwrap()
-            .wait()
-            .unwrap()
+        self.processes.remove(&id).unwrap().wait().unwrap()
+    }
+
+    pub(crate) async fn await_exit(&mut self, id: NodeId) -> ExitStatus {
+        let child = self.processes.get_mut(&id).unwrap();
+        eventually("it exits", async || child.try_wait().unwrap().is_some()).await;
+        self.processes.remove(&id).unwrap().wait().unwrap()
+    }
+
+    /// The whole response to a GET at the node's default address for metrics.
+    pub(crate) async fn http(&self, id: NodeId, path: &str) -> String {
+        let address = self.address(id).1;
+        let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
+        let request = format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        let mut response = String::new();
+        stream.read_to_string(&mut response).await.unwrap();
+        response
+    }
+
+    pub(crate) async fn metric(&self, id: NodeId, name: &str) -> f64 {
+        let text = self.http(id, "/metrics").await;
+        let mut lines = text.lines().filter_map(|line| line.rsplit_once(' '));
+        let (_, value) = lines.find(|(found, _)| *found == name).expect(&text);
+        value.parse().unwrap()
+    }
+
+    pub(crate) async fn resident_bytes(&self, id: NodeId) -> f64 {
+        self.metric(id, "process_resident_memory_bytes").await
     }
 
     pub(crate) fn log(&self, id: NodeId) -> String {
@@ -128,10 +209,18 @@ impl Cluster {
         self.client_with(&self.authority.client("test").unwrap())
     }
 
+    pub(crate) fn admin(&self) -> Client {
+        self.client_with(&self.authority.admin("test").unwrap())
+    }
+
+    /// A client that knows of one node.
+    pub(crate) fn client_of(&self, id: NodeId) -> Client {
+        let credentials = self.authority.client("test").unwrap();
+        patient_client(&credentials, vec![self.address(id)])
+    }
+
     pub(crate) fn client_with(&self, credentials: &Credentials) -> Client {
-        let mut options = ClientOptions::default();
-        options.timeout = Duration::from_secs(30);
-        Client::new(credentials, self.addresses.clone(), options).unwrap()
+        patient_client(credentials, self.addresses.clone())
     }
 
     pub(crate) async fn await_status(
@@ -139,15 +228,11 @@ impl Cluster {
         id: NodeId,
         wanted: impl Fn(&Status) -> bool,
     ) -> Status {
-        let (client, began) = (self.client(), Instant::now());
+        let (client, began) = (self.admin(), Instant::now());
         loop {
             match client.status(id).await {
                 Ok(status) if wanted(&status) => return status,
-                other => assert!(
-                    began.elapsed().as_secs() < 60,
-                    "{other:?}\n{}",
-                    self.log(id)
-                ),
+                other => assert!(began.elapsed() < PATIENCE, "{other:?}\n{}", self.log(id)),
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -164,6 +249,11 @@ impl Cluster {
         }
     }
 
+    fn address(&self, id: NodeId) -> (NodeId, String) {
+        let found = self.addresses.iter().find(|(other, _)| *other == id);
+        found.unwrap().clone()
+    }
+
     fn command(&self, id: NodeId) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_circlet-node"));
         command.arg("--config").arg(self.config(id));
@@ -175,9 +265,23 @@ impl Cluster {
     }
 }
 
+fn patient_client(credentials: &Credentials, nodes: Vec<(NodeId, String)>) -> Client {
+    let mut options = ClientOptions::default();
+    options.timeout = Duration::from_secs(30);
+    Client::new(credentials, nodes, options).unwrap()
+}
+
 impl Drop for Cluster {
     fn drop(&mut self) {
-        for child in self.processes.iter_mut().flatten() {
+        if std::thread::panicking() {
+            for id in self.ids() {
+                let log = self.log(id);
+                let lines: Vec<_> = log.lines().collect();
+                let last = &lines[lines.len().saturating_sub(15)..];
+                eprintln!("the log of {id} ends:\n{}", last.join("\n"));
+            }
+        }
+        for child in self.processes.values_mut() {
             let _ = child.kill();
             let _ = child.wait();
         }

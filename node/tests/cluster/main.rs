@@ -1,6 +1,11 @@
 //! The node and its client, as users run them.
 
+mod bank;
+mod endurance;
 mod fixture;
+mod limits;
+mod operations;
 mod published;
 mod refusals;
 mod service;
+mod wire;

@@ -80,9 +80,7 @@ async fn data_survives_a_lost_node_a_wiped_disk_and_a_full_stop() {
     cluster.ids().into_iter().for_each(|id| cluster.start(id));
     cluster.await_whole().await;
     // Under `rowa` a coordinator reads its own copy alone.
-    let only_n1 = cluster.addresses[..1].to_vec();
-    let credentials = cluster.authority.client("test").unwrap();
-    let client = Client::new(&credentials, only_n1, ClientOptions::default()).unwrap();
+    let client = cluster.client_of(n(1));
     assert_eq!(read(&client, "large").await, Some(large));
     assert_eq!(read(&client, "while away").await.unwrap(), "yes");
 }

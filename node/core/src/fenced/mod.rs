@@ -50,6 +50,7 @@ use self::update::Updates;
 pub(crate) use self::view::Charter;
 use self::view::Incarnation;
 pub use self::view::NodeState;
+pub(crate) use self::view::is_majority;
 use crate::io::Io;
 use crate::node::Wire;
 use crate::planted::planted;

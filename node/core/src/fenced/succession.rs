@@ -44,6 +44,7 @@ impl Succession {
             Command::Reconfigure { ring, addresses } => {
                 self.reconfiguration = Some((ring, addresses));
             }
+            Command::Renew(epoch) => self.renewal |= epoch == cx.epoch(),
             Command::Fence(dead) => self.dead = (dead & cx.members) - NodeSet::of(cx.me()),
         }
     }

@@ -119,7 +119,7 @@ impl View {
 }
 
 /// Whether `nodes` has more than half of `members`, or exactly half with the lowest id.
-pub(super) fn is_majority(members: NodeSet, nodes: NodeSet) -> bool {
+pub(crate) fn is_majority(members: NodeSet, nodes: NodeSet) -> bool {
     let twice = 2 * (members & nodes).len();
     let has_lowest = members.first().is_some_and(|lowest| nodes.contains(lowest));
     twice > members.len() || (twice == members.len() && has_lowest)

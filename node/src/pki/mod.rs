@@ -2,15 +2,16 @@
 //!
 //! A certificate has one name: `n1.node.circlet`, `NAME.client.circlet` or `NAME.admin.circlet`.
 
+mod authority;
+
 use std::fmt;
+use std::time::{Duration, SystemTime};
 
-use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
-};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, TrustAnchor, UnixTime};
+use webpki::KeyUsage;
 
+pub use self::authority::Authority;
 use crate::{Error, NodeId};
 
 /// Who holds a certificate.
@@ -70,6 +71,27 @@ impl fmt::Debug for Credentials {
 }
 
 impl Credentials {
+    /// When the holder's certificate expires.
+    pub fn expires(&self) -> Result<SystemTime, Error> {
+        expiry(&self.cert_der()?)
+            .ok_or_else(|| Error::certificate("the holder's certificate cannot be read"))
+    }
+
+    /// Checks that the certificate is from the authority, and has not expired.
+    pub(crate) fn verify(&self) -> Result<(), Error> {
+        let ca = self.ca_der()?;
+        let anchor = webpki::anchor_from_trusted_cert(&ca).map_err(Error::certificate)?;
+        let problem = match verify(&self.cert_der()?, &[anchor], UnixTime::now()) {
+            Ok(()) => return Ok(()),
+            Err(webpki::Error::CertExpired { .. }) => format!(
+                "this one expired on {}; renew it with `circlet cluster issue`",
+                humantime::format_rfc3339_seconds(self.expires()?)
+            ),
+            Err(error) => format!("this one is not from the cluster's authority ({error})"),
+        };
+        Err(Error::certificate(problem))
+    }
+
     pub(crate) fn ca_der(&self) -> Result<CertificateDer<'static>, Error> {
         parse(&self.ca, "the authority's certificate")
     }
@@ -101,76 +123,21 @@ fn parse<T: PemObject>(pem: &str, what: &str) -> Result<T, Error> {
         .map_err(|error| Error::certificate(format!("{what} is not PEM: {error}")))
 }
 
-/// A cluster's certificate authority. Whoever has its key can act as any node.
-pub struct Authority {
-    cert: String,
-    issuer: Issuer<'static, KeyPair>,
-}
-
-impl Authority {
-    /// Makes the authority of a new cluster.
-    pub fn new() -> Result<Self, Error> {
-        let key = KeyPair::generate().map_err(Error::certificate)?;
-        let mut params = CertificateParams::default();
-        params
-            .distinguished_name
-            .push(DnType::CommonName, "Circlet cluster authority");
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let cert = params.self_signed(&key).map_err(Error::certificate)?.pem();
-        let issuer = Issuer::new(params, key);
-        Ok(Self { cert, issuer })
-    }
-
-    /// Credentials for a node.
-    pub fn node(&self, id: NodeId) -> Result<Credentials, Error> {
-        self.issue(Identity::Node(id))
-    }
-
-    /// Credentials for a program that runs transactions. `name` appears in the nodes' logs.
-    pub fn client(&self, name: &str) -> Result<Credentials, Error> {
-        self.issue(Identity::Client(label(name)?))
-    }
-
-    /// Credentials for an operator, who may also change the cluster.
-    pub fn admin(&self, name: &str) -> Result<Credentials, Error> {
-        self.issue(Identity::Admin(label(name)?))
-    }
-
-    fn issue(&self, identity: Identity) -> Result<Credentials, Error> {
-        let key = KeyPair::generate().map_err(Error::certificate)?;
-        let mut params =
-            CertificateParams::new([identity.to_string()]).map_err(Error::certificate)?;
-        params
-            .distinguished_name
-            .push(DnType::CommonName, identity.to_string());
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        if matches!(identity, Identity::Node(_)) {
-            params
-                .extended_key_usages
-                .push(ExtendedKeyUsagePurpose::ServerAuth);
+/// When a certificate expires. Its signature is not checked.
+pub(crate) fn expiry(cert: &CertificateDer) -> Option<SystemTime> {
+    // The verifier tells the date only as its reason to refuse a certificate.
+    let end_of_time = UnixTime::since_unix_epoch(Duration::MAX);
+    match verify(cert, &[], end_of_time) {
+        Err(webpki::Error::CertExpired { not_after, .. }) => {
+            SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(not_after.as_secs()))
         }
-        Ok(Credentials {
-            ca: self.cert.clone(),
-            cert: params
-                .signed_by(&key, &self.issuer)
-                .map_err(Error::certificate)?
-                .pem(),
-            key: key.serialize_pem(),
-        })
+        _ => None,
     }
 }
 
-/// A name must be one DNS label, or it could pass for another kind of holder.
-fn label(name: &str) -> Result<String, Error> {
-    let plain = name
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-    if plain && (1..=40).contains(&name.len()) && name.trim_matches('-') == name {
-        return Ok(name.into());
-    }
-    let rule = "1 to 40 letters, digits and inner hyphens";
-    Err(Error::certificate(format!(
-        "the name {name:?} must have {rule}"
-    )))
+fn verify(cert: &CertificateDer, roots: &[TrustAnchor], at: UnixTime) -> Result<(), webpki::Error> {
+    let (algorithms, usage) = (webpki::ALL_VERIFICATION_ALGS, KeyUsage::client_auth());
+    let cert = webpki::EndEntityCert::try_from(cert)?;
+    cert.verify_for_usage(algorithms, roots, &[], at, usage, None, None)
+        .map(drop)
 }

@@ -1,13 +1,18 @@
 //! A node's TOML file.
 
+mod client;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use circlet_core::{NodeState, Settings};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use self::client::ClientConfig;
+use crate::storage::Folder;
 use crate::{Credentials, Error, NodeId, Protocol, Ring, Spec};
 
 /// A node's configuration. In a file, relative paths start from the file's folder.
@@ -42,6 +47,13 @@ pub struct Config {
     /// The most clients that may be connected at once.
     #[serde(default = "default_max_connections")]
     pub max_connections: u32,
+    /// How often the node looks for tombstones to remove.
+    #[serde(default = "default_sweep_interval", with = "human_duration")]
+    pub sweep_interval: Duration,
+    /// The TCP address for `/metrics` and `/health`, or `off`. Unless set, it is the port of
+    /// [`listen`](Self::listen) on loopback.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub metrics: Option<String>,
     /// The node's certificates.
     pub tls: TlsFiles,
     /// The `host:port` at which this node reaches each other one. An entry for itself is ignored.
@@ -81,7 +93,13 @@ fn default_max_connections() -> u32 {
     1024
 }
 
+fn default_sweep_interval() -> Duration {
+    Settings::default().sweep_interval
+}
+
 impl Config {
+    pub(crate) const METRICS_OFF: &str = "off";
+
     /// A configuration with no peers, and defaults for all else.
     pub fn new(id: NodeId, listen: String, data_dir: PathBuf, tls: TlsFiles) -> Self {
         Self {
@@ -95,6 +113,8 @@ impl Config {
             cache_mb: default_cache_mb(),
             max_requests: default_max_requests(),
             max_connections: default_max_connections(),
+            sweep_interval: default_sweep_interval(),
+            metrics: None,
             tls,
             peers: BTreeMap::new(),
         }
@@ -102,20 +122,34 @@ impl Config {
 
     /// Reads and checks a file.
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let mut config: Self =
-            toml::from_str(&read(path)?).map_err(|error| Error::file(path, error))?;
+        let mut config: Self = parse(path)?;
         config
             .check()
             .map_err(|problem| Error::file(path, problem))?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        let TlsFiles { ca, cert, key } = &mut config.tls;
-        for relative in [&mut config.data_dir, ca, cert, key] {
-            *relative = folder.join(&relative);
-        }
+        config.data_dir = path.with_file_name("").join(&config.data_dir);
+        config.tls.start_beside(path);
         Ok(config)
     }
 
-    fn check(&self) -> Result<(), String> {
+    /// Formats the data folder for a founder of a new cluster. Data is never overwritten.
+    pub fn found(&self) -> Result<(), Error> {
+        let cluster = crate::server::credentials(self)?.cluster()?;
+        Folder::lock(&self.data_dir)?.found(self, cluster)
+    }
+
+    /// Whether the data folder is formatted.
+    pub fn has_data(&self) -> Result<bool, Error> {
+        Folder::is_formatted_at(&self.data_dir)
+    }
+
+    /// Sets the data of a stopped node aside, so that it starts empty and copies from its peers.
+    /// Once it has caught up, it removes what was set aside.
+    pub fn discard_data(&self) -> Result<(), Error> {
+        Folder::lock(&self.data_dir)?.discard()
+    }
+
+    /// Checks the values, as [`load`](Self::load) does. An error names the setting.
+    pub fn check(&self) -> Result<(), String> {
         self.ring()?;
         if !NodeState::LEASES.contains(&self.lease) {
             let (least, most) = NodeState::LEASES.into_inner();
@@ -129,17 +163,18 @@ impl Config {
         if let Some((name, _)) = counts.iter().find(|(_, count)| *count == 0) {
             return Err(format!("{name} must be at least 1"));
         }
-        let peers = self
-            .peers
-            .iter()
-            .map(|(id, address)| (format!("peers.{id}"), address));
-        for (name, address) in peers.chain([("listen".into(), &self.listen)]) {
-            let parts = address.rsplit_once(':');
-            if !parts.is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()) {
-                return Err(format!("{name} is {address:?}, which is not host:port"));
-            }
+        if !(Duration::from_millis(10)..=Duration::from_secs(86_400)).contains(&self.sweep_interval)
+        {
+            return Err("sweep_interval must be between 10ms and 24h".into());
         }
-        Ok(())
+        check_address("listen", &self.listen)?;
+        for (id, address) in &self.peers {
+            check_address(&format!("peers.{id}"), address)?;
+        }
+        match self.metrics.as_deref() {
+            None | Some(Self::METRICS_OFF) => Ok(()),
+            Some(address) => check_address("metrics", address),
+        }
     }
 
     pub(crate) fn ring(&self) -> Result<Ring, String> {
@@ -157,6 +192,7 @@ impl Config {
         settings.min_copies = self.min_copies;
         settings.cache_bytes = usize::try_from(self.block_cache_bytes() * 3).unwrap_or(usize::MAX);
         settings.max_requests = self.max_requests;
+        settings.sweep_interval = self.sweep_interval;
         settings
     }
 }
@@ -170,6 +206,38 @@ impl TlsFiles {
             key: read(&self.key)?,
         })
     }
+
+    /// Reads them, and checks that the certificate is from the authority and has not expired.
+    pub(crate) fn load_valid(&self) -> Result<Credentials, Error> {
+        let credentials = self.load()?;
+        let verdict = credentials.verify();
+        verdict.map_err(|error| Error::file(&self.cert, error))?;
+        Ok(credentials)
+    }
+
+    /// Makes relative paths start from the folder of `file`.
+    fn start_beside(&mut self, file: &Path) {
+        for path in [&mut self.ca, &mut self.cert, &mut self.key] {
+            *path = file.with_file_name("").join(&path);
+        }
+    }
+}
+
+fn check_address(name: &str, address: &str) -> Result<(), String> {
+    let is_host = |host: &str| match host.strip_prefix('[') {
+        Some(ipv6) => ipv6.ends_with(']'),
+        None => !host.is_empty() && !host.contains([':', '/', ' ']),
+    };
+    match address.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(()),
+        _ => Err(format!(
+            "{name} is {address:?}, which is not host:port or [IPv6]:port"
+        )),
+    }
+}
+
+fn parse<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
+    toml::from_str(&read(path)?).map_err(|error| Error::file(path, error))
 }
 
 fn read(path: &Path) -> Result<String, Error> {
