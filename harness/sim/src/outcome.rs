@@ -50,6 +50,8 @@ impl fmt::Display for Failure {
 pub struct Outcome {
     /// `None` if the run passes.
     pub failure: Option<Failure>,
+    /// A panic or a failure to recover, even where `failure` is about the history.
+    pub stall: Option<Failure>,
     /// The checker's judgement of the history.
     pub check: Report,
     /// The history.

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use circlet_checker::{Kind, Options, Record, Report, Value};
 use circlet_core::{
-    Command, Input, Marks, Message, NodeId, NodeSet, Protocol, RequestId, Ring, Settings, Status,
+    Command, Input, Marks, Message, NodeId, NodeSet, Op, Protocol, RequestId, Ring, Settings,
+    Status, Txn,
 };
 use circlet_workloads::Workload;
 
@@ -157,6 +158,26 @@ impl Script {
         let (request, input) = self.clients.invoke(self.cluster.now, id(node), op);
         self.input(id(node), input);
         request
+    }
+
+    /// Submits a transaction to the first node of `quorum`, at a point at which that node picks
+    /// this very quorum. Reads that stay out of the history use up its picks until then.
+    pub fn submit_to(&mut self, quorum: &[u16], txn: &str) -> RequestId {
+        let node = id(quorum[0]);
+        for _ in 0..1000 {
+            let mut trial = self.clone();
+            let op = notation::operation(self.workload, txn);
+            let (_, input) = trial.clients.invoke(self.cluster.now, node, op);
+            trial.step(node, input);
+            let asked: NodeSet = trial.in_flight.iter().map(|letter| letter.to).collect();
+            if asked | NodeSet::of(node) == set(quorum) {
+                return self.submit(quorum[0], txn);
+            }
+            let idle_read = Txn::new([Op::Read("unused".into())]);
+            let request = self.clients.unrecorded();
+            self.input(node, Input::Request(request, idle_read));
+        }
+        panic!("{node} never picks {quorum:?} for {txn}");
     }
 
     /// Submits a transaction, and lets time pass until it is answered, or for twenty leases.

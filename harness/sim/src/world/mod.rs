@@ -107,6 +107,7 @@ impl<'a> World<'a> {
             Err(Failure::Panic(text.unwrap_or("no message").into()))
         });
         let check = self.clients.check(&self.plan.generator.check_options());
+        self.outcome.stall = lived.clone().err();
         // What clients saw says more than a broken invariant. A run that was cut short may well
         // leave too little for a verdict.
         let failure = match (check.valid, self.cluster.violation.take(), lived) {

@@ -23,10 +23,9 @@ impl World<'_> {
             Vec::new()
         };
         if !self.cluster.is_fenced() {
-            // The published protocol promises no recovery from a partition.
-            self.pass(LEASE * 8);
-            let _ = self.insist(final_reads);
-            return Ok(());
+            // The published protocol may have lost any data, but must be working again.
+            self.wait_for(|world| world.is_whole().and_then(|()| world.is_quiet()))?;
+            return self.insist(final_reads);
         }
         let whole = self.wait_for(|world| world.is_whole().and_then(|()| world.is_quiet()));
         let latest = self.cluster.auditor().latest_view();

@@ -1,3 +1,4 @@
 //! The protocols in virtual time.
 
+mod published;
 mod races;
