@@ -2,6 +2,7 @@
 
 mod local;
 mod namespaces;
+mod paper;
 mod ssh;
 mod tunnel;
 mod validity;
