@@ -27,6 +27,33 @@ const STEPS: &[&str] = &[
     "read", "values", "lock", "granted", "yield", "stage", "staged", "release", "learn", "bury",
 ];
 
+/// The same for the published protocol.
+const PUBLISHED_STEPS: &[&str] = &[
+    "read",
+    "values",
+    "transaction",
+    "reply",
+    "cancel-reply",
+    "summit",
+    "commit-request",
+    "commit",
+    "committed",
+    "restart",
+    "take-over",
+    "read-all",
+    "all",
+    "prepare-start",
+    "start-data",
+    "start",
+];
+
+fn steps(plan: &Plan) -> &'static [&'static str] {
+    match plan.settings.protocol {
+        Protocol::Published => PUBLISHED_STEPS,
+        _ => STEPS,
+    }
+}
+
 /// What is fixed for all seeds.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -225,7 +252,7 @@ impl Dice {
                 }
             }
             "storm" => {
-                let only = self.chance(0.6).then(|| self.pick(STEPS));
+                let only = self.chance(0.6).then(|| self.pick(steps(plan)));
                 Fault::Storm(self.victims(all), only, self.storm())
             }
             "slow-sync" => Fault::SlowSync(self.victims(all), self.span(micros(5000), LEASE * 10)),
@@ -255,7 +282,7 @@ impl Dice {
                 }
                 None => SPAN.mul_f64(self.0.random_range(0.0..0.9)),
             };
-            let step = self.pick(STEPS);
+            let step = self.pick(steps(plan));
             let cue = match fault {
                 Fault::FailedSync(_) => Some(Cue::Syncs),
                 _ if self.chance(0.5) => None,

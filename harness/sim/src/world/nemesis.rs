@@ -243,7 +243,8 @@ impl World<'_> {
     /// Leaves out the faults that no protocol could outlive, so that recovery can be demanded.
     fn is_fair(&self, fault: &Fault) -> bool {
         let Some((epoch, view)) = self.cluster.auditor().latest_view() else {
-            return false;
+            // The published protocol has no views, and is given no fault that needs one.
+            return !self.cluster.is_fenced();
         };
         let lost = self.cluster.blank() | self.nemesis.fenced() | fault.nodes();
         match fault {

@@ -275,11 +275,12 @@ fn works_again_after_a_full_stop_only_with_every_site() {
 fn random_faults_break_its_histories_but_it_always_recovers() {
     let mut options = Options::default();
     (options.protocol, options.operations) = (Protocol::Published, 300);
-    let mut invalid = 0;
+    let (mut invalid, mut faults) = (0, 0);
     for seed in 0..40 {
         let outcome = Plan::draw(seed, &options).run();
         assert_eq!(outcome.stall, None, "seed {seed}");
         invalid += usize::from(matches!(outcome.failure, Some(Failure::History(_))));
+        faults += outcome.faults.values().sum::<u64>();
     }
-    assert!(invalid > 0);
+    assert!(invalid > 0 && faults > 40, "{invalid} {faults}");
 }
