@@ -11,6 +11,7 @@ mod cluster;
 mod disk;
 mod draw;
 mod notation;
+mod outage;
 mod outcome;
 mod plan;
 mod script;
@@ -18,6 +19,7 @@ mod shrink;
 mod world;
 
 pub use draw::Options;
+pub use outage::{Outage, Service};
 pub use outcome::{Event, Failure, Outcome};
 pub use plan::Plan;
 pub use script::{Mail, Script};

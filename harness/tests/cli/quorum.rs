@@ -152,3 +152,50 @@ fn bad_usage_names_its_cause() {
         );
     }
 }
+
+#[test]
+fn measure_finds_the_formula_except_where_fenced_loses_its_majority() {
+    let dir = tempfile::tempdir().unwrap();
+    let out = dir.path().display();
+    let study = json(&format!(
+        "measure beta:5x1:4 --p 0.5 --trials 4 --out {out}"
+    ));
+    // Two of the five nodes are a read quorum, three a majority and four a write quorum.
+    let [two, three, four] = [26.0, 16.0, 6.0].map(|subsets| subsets / 32.0);
+    for (point, onset, fenced) in [(0, "one-by-one", two), (1, "all-at-once", three)] {
+        let point = &study["points"][point];
+        assert_eq!(point["onset"], onset);
+        for (field, expected) in [
+            ("formula", two),
+            ("whole_write_quorum", four),
+            ("published_reads", two),
+            ("published_writes", two),
+            ("fenced_reads", fenced),
+            ("fenced_writes", fenced),
+            ("fenced_invalid", 0.0),
+            ("standard_error", 0.0),
+        ] {
+            let found = point[field].as_f64().unwrap();
+            assert!((found - expected).abs() < 1e-9, "{onset} {field}: {found}");
+        }
+    }
+    assert!(study["points"][0]["published_invalid"].as_f64().unwrap() > 0.0);
+    let read = |name| std::fs::read_to_string(dir.path().join(name)).unwrap();
+    assert_eq!(read("measured.csv").lines().count(), 1 + 2 * 101);
+    assert!(read("writes-all-at-once.svg").contains("a whole write quorum"));
+}
+
+#[test]
+fn measure_repeats_an_outage_on_real_processes() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = dir.path().display();
+    let study = json(&format!(
+        "measure majority:3 --trials 2 --spot-checks 1 --store {store}"
+    ));
+    let check = &study["spot_checks"][0];
+    assert_eq!(check["dead"].as_array().unwrap().len(), 1);
+    assert_eq!(
+        (&check["real_writes"], &check["valid"]),
+        (&true.into(), &true.into())
+    );
+}

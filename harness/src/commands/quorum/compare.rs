@@ -1,11 +1,11 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use circlet_quorum::{Family, Probability, Spec};
 use serde::Serialize;
 
 use super::analysis::{Analysis, Conditions};
-use super::text::{self, row};
+use super::text::{self, csv, row};
 use crate::cli::{self, Exit};
 use crate::plot::{LineChart, Series};
 
@@ -95,12 +95,6 @@ fn table(analyses: &[Analysis]) -> String {
     text::table(&rows)
 }
 
-fn csv(rows: impl IntoIterator<Item = impl Serialize>) -> Result<String> {
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    rows.into_iter().try_for_each(|row| writer.serialize(row))?;
-    Ok(String::from_utf8(writer.into_inner()?)?)
-}
-
 #[derive(Serialize)]
 struct AvailabilityPoint<'a> {
     spec: &'a Spec,
@@ -156,9 +150,7 @@ impl<'a> Curves<'a> {
 }
 
 fn write_files(dir: &Path, analyses: &[Analysis]) -> Result<()> {
-    std::fs::create_dir_all(dir)
-        .with_context(|| format!("cannot create {}", dir.display()))
-        .map_err(cli::usage)?;
+    super::create_dir(dir)?;
     let curves = analyses.iter().map(|a| Curves::new(&a.spec));
     let curves = curves.collect::<Result<Vec<_>>>()?;
     let tables = [

@@ -1,8 +1,9 @@
-//! `circlet quorum`: the mathematics of quorum systems, without running anything.
+//! `circlet quorum`: what quorum systems cost, and what they survive.
 
 mod analysis;
 mod analyze;
 mod compare;
+mod measure;
 mod plan;
 mod text;
 
@@ -38,6 +39,9 @@ enum Command {
     Compare(compare::Args),
     /// List the best systems for a set of machines, and their trade-offs
     Plan(plan::Args),
+    /// Simulate failures, and measure each protocol's availability beside the formulas
+    #[command(after_help = format!("Example:\n  circlet quorum measure alpha:3x2:2 --out study\n\n{SPECS}"))]
+    Measure(measure::Args),
 }
 
 pub(crate) fn run(args: Args) -> Result<Exit> {
@@ -45,7 +49,14 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
         Command::Analyze(args) => analyze::run(&args),
         Command::Compare(args) => compare::run(&args),
         Command::Plan(args) => plan::run(&args),
+        Command::Measure(args) => measure::run(&args),
     }
+}
+
+fn create_dir(dir: &Path) -> Result<()> {
+    std::fs::create_dir_all(dir)
+        .with_context(|| format!("cannot create {}", dir.display()))
+        .map_err(cli::usage)
 }
 
 fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {

@@ -1,6 +1,9 @@
-//! Numbers and tables for a terminal.
+//! Numbers and tables for a terminal or a spreadsheet.
 
 use std::ops::RangeInclusive;
+
+use anyhow::Result;
+use serde::Serialize;
 
 /// Six decimals, or enough to show two digits after a run of nines.
 pub(super) fn availability(value: f64) -> String {
@@ -46,6 +49,12 @@ pub(super) fn table(rows: &[Vec<String>]) -> String {
         line.trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+pub(super) fn csv(rows: impl IntoIterator<Item = impl Serialize>) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    rows.into_iter().try_for_each(|row| writer.serialize(row))?;
+    Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
 /// A table row from anything that can be displayed.
