@@ -1,13 +1,32 @@
 //! Checks histories for linearizability and transactional anomalies.
 //!
-//! Build a [`History`] from [`Record`]s, and give it to [`check`].
+//! [Read](History::read) a [`History`] or build it from [`Record`]s, and give it to [`check`]. For
+//! a model of your own there is [`check_linearizable`].
+//!
+//! ```
+//! use circlet_checker::{History, Model, Options, Verdict, check};
+//!
+//! let history: History = "
+//!     {:process 0, :type :invoke, :f :write, :value 7}
+//!     {:process 0, :type :ok,     :f :write, :value 7}
+//!     {:process 1, :type :invoke, :f :read}
+//!     {:process 1, :type :ok,     :f :read,  :value nil}"
+//!     .parse()?;
+//! let report = check(&history, &Options::new(Model::CasRegister))?;
+//! assert_eq!(report.valid, Verdict::Invalid);
+//! assert_eq!(report.anomaly_types, ["stale-read"]);
+//! # Ok::<(), circlet_checker::Error>(())
+//! ```
 
+mod detect;
 mod error;
 mod explain;
 mod history;
+mod invariant;
 mod linear;
 mod objects;
 mod options;
+mod read;
 mod record;
 mod report;
 mod txn;
@@ -16,8 +35,9 @@ mod value;
 pub use crate::error::Error;
 use crate::explain::Findings;
 pub use crate::history::History;
-pub use crate::linear::StateMachine;
+pub use crate::linear::{Call, StateMachine, check_linearizable};
 pub use crate::options::{Limits, Model, Options};
+pub use crate::read::{Format, MAX_DEPTH, MAX_RECORD_BYTES};
 pub use crate::record::{Kind, Process, Record};
 pub use crate::report::{Anomaly, Edge, Report, Verdict, Witness};
 pub use crate::txn::Level;
@@ -29,9 +49,15 @@ pub use crate::value::Value;
 /// found.
 pub fn check(history: &History, options: &Options) -> Result<Report, Error> {
     judge(history, options, |options| match options.model {
-        Model::ListAppend => txn::check(history, options),
+        Model::ListAppend | Model::RwRegister => txn::check(history, options),
         Model::CasRegister => objects::check_each(history, options, linear::register::check),
-        other => Err(Error::new(format!("the model {other} has no check"))),
+        Model::Kv => objects::check_each(history, options, linear::kv::check),
+        Model::Mutex => objects::check_each(history, options, linear::mutex::check),
+        Model::Bank => invariant::check_each(history, options, invariant::bank::check),
+        Model::Set => invariant::check_each(history, options, invariant::set::check_last_read),
+        Model::SetFull => invariant::check_each(history, options, invariant::set::check_every_read),
+        Model::Counter => invariant::check_each(history, options, invariant::counter::check),
+        Model::LongFork => invariant::long_fork::check(history, options),
     })
 }
 

@@ -171,6 +171,13 @@ pub struct Options {
     pub limits: Limits,
 }
 
+/// The defaults for `list-append`.
+impl Default for Options {
+    fn default() -> Self {
+        Self::new(Model::ListAppend)
+    }
+}
+
 impl Options {
     /// The defaults for a model.
     pub fn new(model: Model) -> Self {

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
+use circlet_checker::Verdict;
 pub(crate) use circlet_nemesis::parse_duration;
 use serde::Serialize;
 
@@ -21,6 +22,16 @@ pub(crate) enum Exit {
     Valid,
     Unknown,
     Invalid,
+}
+
+impl From<Verdict> for Exit {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Valid => Self::Valid,
+            Verdict::Unknown => Self::Unknown,
+            Verdict::Invalid => Self::Invalid,
+        }
+    }
 }
 
 impl Exit {

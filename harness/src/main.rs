@@ -22,6 +22,8 @@ struct Cli {
 enum Command {
     /// Run a cluster under faults, and check its history
     Run(Box<commands::run::Args>),
+    /// Check histories, Circlet's or Jepsen's, and explain what is wrong
+    Check(commands::check::Args),
     /// Analyse, compare and plan quorum systems
     Quorum(commands::quorum::Args),
     /// Run one node of the store
@@ -39,6 +41,7 @@ impl Command {
     fn run(self) -> anyhow::Result<Exit> {
         match self {
             Self::Run(args) => commands::run::run(*args),
+            Self::Check(args) => commands::check::run(args),
             Self::Quorum(args) => commands::quorum::run(args),
             Self::Node(args) => commands::node::run(args),
             Self::Vms(args) => commands::vms::run(args),

@@ -76,9 +76,7 @@ impl Generator {
 
     /// The check that judges the history. It starts no threads and has no time limit.
     pub fn check_options(&self) -> Options {
-        let mut options = Options::new(self.workload.model());
-        options.linearizable = true;
-        options
+        self.workload.check_options()
     }
 
     /// What must succeed before anything else is invoked. Record each try, and try until one is `ok`.

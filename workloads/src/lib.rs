@@ -24,7 +24,7 @@ mod keys;
 use std::fmt;
 use std::str::FromStr;
 
-use circlet_checker::{Kind, Model, Process, Record, Value};
+use circlet_checker::{Kind, Model, Options, Process, Record, Value};
 
 pub use crate::generator::Generator;
 
@@ -73,6 +73,13 @@ impl Workload {
             Self::Set => "set",
             other => other.model().name(),
         }
+    }
+
+    /// The check that judges it. It starts no threads and has no time limit.
+    pub fn check_options(self) -> Options {
+        let mut options = Options::new(self.model());
+        options.linearizable = true;
+        options
     }
 
     /// The model that judges it.

@@ -8,7 +8,7 @@ use std::fmt;
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::split::{Object, split};
-pub(crate) use self::tape::{Id, Ids, Node, Offset, Tape};
+pub(crate) use self::tape::{Collection, Id, Ids, Node, Offset, Tape};
 use crate::error::Result;
 use crate::explain::brief;
 use crate::{Error, Kind, Process, Record};
@@ -80,6 +80,22 @@ pub(crate) struct Entry {
     pub index: Option<u64>,
     pub time_ns: Option<i64>,
     pub line: u64,
+}
+
+impl Entry {
+    /// A record with no fields yet.
+    pub(crate) fn new(line: u64) -> Self {
+        Self {
+            kind: Kind::Info,
+            process: Id::NIL,
+            f: Id::NIL,
+            key: Offset::NIL,
+            value: Offset::NIL,
+            index: None,
+            time_ns: None,
+            line,
+        }
+    }
 }
 
 /// The clients' operations, in the order of their invocations.

@@ -39,8 +39,8 @@ macro_rules! words {
 
             #[inline]
             pub(crate) fn of_word(text: &[u8]) -> Option<Self> {
-                $(if text == $text.as_bytes() { return Some(Self::$name); })*
-                None
+                $(const $name: &[u8] = $text.as_bytes();)*
+                match text { $($name => Some(Self::$name),)* _ => None }
             }
         }
     };
@@ -260,6 +260,17 @@ impl<'a> Node<'a> {
     #[inline]
     pub(crate) fn is_nil(self) -> bool {
         self.cell() == Id::NIL.0
+    }
+
+    pub(crate) fn int(self) -> Option<i64> {
+        match self.cell() {
+            cell if cell < FIRST_INTERNED => Some(cell.into()),
+            cell => self.tape.interned(Id(cell))?.as_int(),
+        }
+    }
+
+    pub(crate) fn text(self) -> Option<&'a str> {
+        self.tape.interned(Id(self.cell()))?.as_str()
     }
 
     #[inline]

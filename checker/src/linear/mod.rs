@@ -1,11 +1,15 @@
 //! Linearizability: is there one order of the operations, within real time, that the model allows?
 
+mod custom;
+pub(crate) mod kv;
 mod memo;
+pub(crate) mod mutex;
 pub(crate) mod register;
 mod search;
 
 use std::hash::Hash;
 
+pub use self::custom::{Call, check_linearizable};
 use self::search::{Impasse, Outcome, Timed};
 use crate::explain::{Findings, on_key};
 use crate::history::Object;
@@ -26,6 +30,11 @@ pub trait StateMachine {
     /// Whether `op` changes no state, ever. Saying so makes the search much faster.
     fn is_read(&self, _op: &Self::Op) -> bool {
         false
+    }
+
+    /// The memory that a state owns beyond its own size, for the memory limit.
+    fn heap_bytes(&self, _state: &Self::State) -> usize {
+        0
     }
 }
 

@@ -6,7 +6,7 @@ use super::search::{Outcome, Timed, search};
 use super::{StateMachine, conclude, steps};
 use crate::Options;
 use crate::error::Result;
-use crate::explain::{Findings, brief};
+use crate::explain::{Findings, brief, on_key};
 use crate::history::{Id, Ids, NEVER, Node, Object, Offset, Position};
 
 /// A value's number among those of one register.
@@ -115,7 +115,7 @@ pub(crate) fn check(
                 .value(),
         )
     };
-    let findings = stale_reads(object, &ops, &values, spell);
+    let findings = impossible_reads(object, &ops, &values, spell);
     if !findings.is_empty() {
         return Ok(Some(findings));
     }
@@ -184,6 +184,16 @@ fn actions(object: &Object<'_>, options: &Options) -> Result<(Vec<Timed<Action>>
     for (source, op) in object.ops.iter().enumerate() {
         let (action, ret) = match op.f {
             Id::READ => {
+                if !options.independent
+                    && history
+                        .node(op.input)
+                        .tuple()
+                        .is_some_and(|[_, value]| value.is_nil())
+                {
+                    let cause =
+                        "a read is invoked with [key nil]; for independent keys pass --independent";
+                    return Err(history.misfit(op.call, cause));
+                }
                 let value = history.node(op.output);
                 if !op.is_ok() || options.nil_matches_any && value.is_nil() {
                     continue;
@@ -222,9 +232,9 @@ fn actions(object: &Object<'_>, options: &Options) -> Result<(Vec<Timed<Action>>
     Ok((ops, values))
 }
 
-/// Finds each read whose value had been written for the last time before an update began that
-/// finished before the read began.
-fn stale_reads(
+/// Finds the reads that need no search: of a value that was not there to be read, or that was
+/// written for the last time before an update began that finished before the read began.
+fn impossible_reads(
     object: &Object<'_>,
     ops: &[Timed<Action>],
     values: &[Uses],
@@ -244,7 +254,31 @@ fn stale_reads(
         let writers = &values[value].writers;
         let written_by = match writers.partition_point(|&(call, _)| call < read.ret) {
             0 if value == ABSENT => None,
-            0 => continue,
+            0 => {
+                findings.add(
+                    if writers.is_empty() {
+                        "garbage-read"
+                    } else {
+                        "future-read"
+                    },
+                    || {
+                        let (key, read) = (object.key(), &object.ops[read.source]);
+                        let remark = if writers.is_empty() {
+                            "nobody wrote (a failed write does not count)"
+                        } else {
+                            "no update had yet begun to write"
+                        };
+                        let summary = format!(
+                            "{}{} found {}, which {remark}.",
+                            on_key(key.as_ref()),
+                            object.history.label(read),
+                            spell(value)
+                        );
+                        object.history.anomaly(summary, key, [read], &[])
+                    },
+                );
+                continue;
+            }
             count => Some(writers[count - 1].1),
         };
         let newer = updates.partition_point(|update| Some(update.call) < written_by);

@@ -15,7 +15,7 @@ use super::StateMachine;
 use super::memo::{Memo, Spent};
 use crate::Limits;
 use crate::error::Result;
-use crate::history::{NEVER, Position};
+use crate::history::{NEVER, Op, Position};
 
 const UPDATES_SHOWN: usize = 3;
 const STEPS_PER_LIMIT_CHECK: u64 = 1024;
@@ -28,6 +28,17 @@ pub(super) struct Timed<T> {
     pub ret: Position,
     /// Its place among the object's operations.
     pub source: usize,
+}
+
+impl<T> Timed<T> {
+    pub(super) fn new(action: T, op: &Op, source: usize) -> Self {
+        Self {
+            op: action,
+            call: op.call,
+            ret: op.ret(),
+            source,
+        }
+    }
 }
 
 pub(super) enum Outcome<S> {
@@ -58,7 +69,7 @@ pub(super) fn search<M: StateMachine>(
     let mut memo = Memo::new(optional.count);
     let mut path: Vec<Frame<M::State>> = Vec::new();
     let mut choices: Vec<u32> = Vec::new();
-    let mut furthest = None;
+    let (mut furthest, mut heap_bytes) = (None, 0);
     let mut impasse = Impasse {
         stuck: 0,
         state: machine.initial(),
@@ -68,7 +79,9 @@ pub(super) fn search<M: StateMachine>(
 
     for steps in 0..max_steps {
         if steps % STEPS_PER_LIMIT_CHECK == 0 {
-            limits.allow(memo.bytes() + size_of_val(&path[..]) + size_of_val(&choices[..]))?;
+            limits.allow(
+                memo.bytes() + heap_bytes + size_of_val(&path[..]) + size_of_val(&choices[..]),
+            )?;
         }
         let (placed, first_choice) = (required.trail.len(), choices.len());
         required.place_reads(|op| machine.step(&state, op).is_some(), &mut choices);
@@ -84,6 +97,7 @@ pub(super) fn search<M: StateMachine>(
             impasse.updates.extend(moves.filter_map(Move::source));
         }
         if memo.visit(required.frontier as u32, &required.ahead, &state, spent) {
+            heap_bytes += machine.heap_bytes(&state);
             // The operation that returns first is tried first.
             choices[first_choice..].sort_unstable_by(|a, b| b.cmp(a));
             path.push(Frame {

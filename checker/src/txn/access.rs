@@ -15,6 +15,7 @@ pub(super) type Txn = u32;
 /// A place in [`Accesses::all`].
 pub(super) type At = u32;
 
+pub(super) const ACCESSES_PER_LIMIT_CHECK: At = 16_384;
 const TXNS_PER_LIMIT_CHECK: usize = 4096;
 
 /// A write that was attempted, or a read whose result is known.

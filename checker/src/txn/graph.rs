@@ -25,7 +25,7 @@ pub(super) enum Relation {
 }
 
 impl Relation {
-    pub(super) fn scope(self) -> Scope {
+    fn scope(self) -> Scope {
         match self {
             Self::Process => Scope::Process,
             Self::Realtime => Scope::Realtime,
@@ -39,9 +39,43 @@ pub(super) struct Arc {
     pub from: Vertex,
     pub to: Vertex,
     pub relation: Relation,
+    /// The order that it rests on.
+    pub scope: Scope,
     /// For a dependency, the access of `from` and that of `to` which show it.
     pub cause: At,
     pub effect: At,
+}
+
+impl Arc {
+    /// A dependency that the two accesses show, whatever the level.
+    #[inline]
+    pub(super) fn between(
+        accesses: &Accesses<'_>,
+        cause: At,
+        relation: Relation,
+        effect: At,
+    ) -> Self {
+        let (from, to) = (accesses[cause].txn, accesses[effect].txn);
+        Self {
+            from,
+            to,
+            relation,
+            scope: Scope::Plain,
+            cause,
+            effect,
+        }
+    }
+
+    fn order(from: Vertex, to: Vertex, relation: Relation) -> Self {
+        Self {
+            from,
+            to,
+            relation,
+            scope: relation.scope(),
+            cause: 0,
+            effect: 0,
+        }
+    }
 }
 
 /// A graph under construction.
@@ -49,6 +83,8 @@ pub(super) struct Arc {
 pub(super) struct Arcs {
     pub list: Vec<Arc>,
     pub txns: Vertex,
+    /// The hubs before this one stand for moments in time.
+    pub first_rw_hub: Vertex,
     pub vertices: Vertex,
 }
 
@@ -60,6 +96,7 @@ impl Arcs {
         let mut arcs = Self {
             list: Vec::with_capacity(history.ops.len() * 6),
             txns,
+            first_rw_hub: txns,
             vertices: txns,
         };
         let ops = || (0..).zip(&history.ops).filter(|(_, op)| !op.failed());
@@ -92,6 +129,7 @@ impl Arcs {
                 arcs.order(previous, txn, Relation::Process);
             }
         }
+        arcs.first_rw_hub = arcs.vertices;
         arcs
     }
 
@@ -106,13 +144,7 @@ impl Arcs {
     }
 
     fn order(&mut self, from: Vertex, to: Vertex, relation: Relation) {
-        self.list.push(Arc {
-            from,
-            to,
-            relation,
-            cause: 0,
-            effect: 0,
-        });
+        self.list.push(Arc::order(from, to, relation));
     }
 
     /// Adds a dependency, unless both accesses are one transaction's.
@@ -124,15 +156,13 @@ impl Arcs {
         relation: Relation,
         effect: At,
     ) {
-        let (from, to) = (accesses[cause].txn, accesses[effect].txn);
-        if from != to {
-            self.list.push(Arc {
-                from,
-                to,
-                relation,
-                cause,
-                effect,
-            });
+        self.add(Arc::between(accesses, cause, relation, effect));
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, arc: Arc) {
+        if arc.from != arc.to {
+            self.list.push(arc);
         }
     }
 
@@ -154,11 +184,8 @@ impl Arcs {
         for (i, &effect) in (0..).zip(writes) {
             for from in [up + i, down + i] {
                 self.list.push(Arc {
-                    from,
-                    to: accesses[effect].txn,
-                    relation: Relation::Onward,
-                    cause: 0,
                     effect,
+                    ..Arc::order(from, accesses[effect].txn, Relation::Onward)
                 });
             }
             if i > 0 {
@@ -180,11 +207,8 @@ impl Arcs {
             };
             for to in hubs.into_iter().flatten() {
                 self.list.push(Arc {
-                    from,
-                    to,
-                    relation: Relation::Rw,
                     cause,
-                    effect: 0,
+                    ..Arc::order(from, to, Relation::Rw)
                 });
             }
         }
@@ -196,6 +220,7 @@ impl Arcs {
 pub(super) struct Head {
     pub to: Vertex,
     pub relation: Relation,
+    pub scope: Scope,
 }
 
 /// Arcs by their sources.
@@ -223,16 +248,25 @@ impl Graph {
         let mut heads = vec![
             Head {
                 to: 0,
-                relation: Relation::Onward
+                relation: Relation::Onward,
+                scope: Scope::Plain
             };
             arcs.list.len()
         ];
         for &Arc {
-            from, to, relation, ..
+            from,
+            to,
+            relation,
+            scope,
+            ..
         } in &arcs.list
         {
             let next = &mut starts[from as usize + 1];
-            heads[*next as usize] = Head { to, relation };
+            heads[*next as usize] = Head {
+                to,
+                relation,
+                scope,
+            };
             *next += 1;
         }
         starts.pop();

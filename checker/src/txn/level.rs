@@ -259,6 +259,12 @@ levels! {
 }
 
 impl Level {
+    /// The most that the cycles which it forbids may hold.
+    pub(super) fn cycles(self) -> (Shape, Scope) {
+        let (shape, scope, _) = self.rules();
+        (shape, scope)
+    }
+
     fn forbids(self) -> Phenomena {
         let (shape, scope, also) = self.rules();
         let dirty: &[_] = match shape {

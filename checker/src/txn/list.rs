@@ -8,15 +8,14 @@ use std::ops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Found;
-use super::access::{Accesses, At};
+use super::access::{ACCESSES_PER_LIMIT_CHECK, Accesses, At};
 use super::graph::{Arc, Arcs, Relation};
 use super::level::Phenomenon;
+use super::order::Unordered;
 use crate::error::Result;
 use crate::explain::{brief, brief_around};
 use crate::history::{Id, Ids};
 use crate::{Kind, Limits, Value};
-
-const ACCESSES_PER_LIMIT_CHECK: At = 16_384;
 
 /// The place of an append that the longest read lacks.
 const UNSEEN: usize = usize::MAX;
@@ -26,7 +25,7 @@ pub(super) fn analyse(
     arcs: &mut Arcs,
     found: &mut Found,
     limits: &Limits,
-) -> Result<()> {
+) -> Result<Unordered> {
     let mut list = List {
         accesses,
         arcs,
@@ -36,6 +35,7 @@ pub(super) fn analyse(
         longest: 0,
         first_flaw: UNSEEN,
     };
+    let mut unordered = Unordered::default();
     let mut next_check = 0;
     for key in accesses.keys() {
         if key.start >= next_check {
@@ -53,8 +53,9 @@ pub(super) fn analyse(
         }
         list.arcs
             .all_miss(accesses, &list.tables.full_reads, &list.tables.unseen);
+        unordered.add_key(&list.tables.unseen, &[]);
     }
-    Ok(())
+    Ok(unordered)
 }
 
 pub(super) fn sentence(accesses: &Accesses<'_>, hop: &Arc) -> String {

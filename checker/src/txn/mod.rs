@@ -4,20 +4,24 @@
 //! key alone. The others are cycles in the graph of those dependencies.
 
 mod access;
-mod cycles;
+mod cycle;
+mod dag;
 mod graph;
 mod level;
 mod list;
+mod order;
+mod register;
+mod search;
 mod witness;
 
 use self::access::Accesses;
-use self::graph::Arcs;
+use self::graph::{Arc, Arcs};
 pub use self::level::Level;
-use self::level::{Phenomena, Phenomenon};
+use self::level::{Phenomena, Phenomenon, Scope, Shape};
 use crate::error::Result;
 use crate::explain::Findings;
 use crate::history::Id;
-use crate::{Anomaly, History, Options};
+use crate::{Anomaly, History, Model, Options};
 
 /// The anomalies so far. Those that are allowed are only noted.
 struct Found {
@@ -54,23 +58,63 @@ pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
         seen: Phenomena::default(),
         findings: Findings::default(),
     };
-    if let Err(error) = check_lists(history, options, &mut found) {
+    if let Err(error) = find(history, options, &mut found) {
         found.findings.give_up(error)?;
     }
     found.findings.broken = found.seen.broken_levels();
     Ok(found.findings)
 }
 
-fn check_lists(history: &History, options: &Options, found: &mut Found) -> Result<()> {
-    let accesses = Accesses::new(history, Id::APPEND, &options.limits)?;
+fn find(history: &History, options: &Options, found: &mut Found) -> Result<()> {
+    let is_list = options.model == Model::ListAppend;
+    let accesses = Accesses::new(
+        history,
+        if is_list { Id::APPEND } else { Id::W },
+        &options.limits,
+    )?;
     let limits = options.limits.less(accesses.bytes());
     let mut arcs = Arcs::in_order(history);
-    list::analyse(&accesses, &mut arcs, found, &limits)?;
-    cycles::search(
-        arcs,
+    let (unordered, sentence): (_, fn(&Accesses<'_>, &Arc) -> String) = match is_list {
+        true => (
+            list::analyse(&accesses, &mut arcs, found, &limits)?,
+            list::sentence,
+        ),
+        false => (
+            register::analyse(&accesses, &mut arcs, found, &limits)?,
+            register::sentence,
+        ),
+    };
+    search::search(
+        &arcs,
         options.cycle_search_timeout,
         &limits,
         found,
-        |cycle| witness::explain(&accesses, cycle, |hop| list::sentence(&accesses, hop)),
-    )
+        |found, phenomenon, cycle| {
+            let anomaly = witness::explain(&accesses, cycle, |hop| sentence(&accesses, hop));
+            if !is_list
+                && anomaly.key.is_some()
+                && phenomenon == Phenomenon::Cycle(Shape::G0, Scope::Plain)
+            {
+                found.add_as("cyclic-versions", phenomenon, || anomaly.clone());
+            }
+            found.add(phenomenon, || anomaly);
+        },
+    )?;
+
+    for level in &options.consistency_models {
+        if !found.findings.is_empty() || found.findings.undecided.is_some() {
+            break;
+        }
+        // Appends that nobody read fit any serial order, but under snapshot isolation may not overlap.
+        let (shape, scope) = level.cycles();
+        if (shape == Shape::Nonadjacent || shape == Shape::G2 && !is_list)
+            && let Some(conflict) =
+                order::solve(&accesses, &arcs, &unordered, (shape, scope), &limits)?
+        {
+            found.add_as(conflict.name, Phenomenon::Cycle(shape, scope), || {
+                witness::explain_conflict(&accesses, &conflict, |hop| sentence(&accesses, hop))
+            });
+        }
+    }
+    Ok(())
 }

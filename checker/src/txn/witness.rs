@@ -2,6 +2,7 @@
 
 use super::access::Accesses;
 use super::graph::{Arc, Relation};
+use super::order::Conflict;
 use crate::explain::{brief, duration, on_key};
 use crate::{Anomaly, Edge};
 
@@ -69,4 +70,31 @@ pub(super) fn explain(
         edges,
         ..history.anomaly(summary, key, cycle.iter().map(|hop| op(hop.from)), &focus)
     }
+}
+
+/// A cycle with dependencies that no read shows, but that every other order of writes rules in.
+pub(super) fn explain_conflict(
+    accesses: &Accesses<'_>,
+    conflict: &Conflict,
+    sentence: impl Fn(&Arc) -> String,
+) -> Anomaly {
+    let mut anomaly = explain(accesses, &conflict.cycle, |hop| {
+        let (earlier, later) = (accesses.who(hop.cause), accesses.who(hop.effect));
+        let (cause, effect) = (accesses.what(hop.cause), accesses.what(hop.effect));
+        let verb = if accesses[hop.cause].is_write {
+            "wrote"
+        } else {
+            "read"
+        };
+        match conflict.forced.contains(&(hop.cause, hop.effect)) {
+            true => format!(
+                "{earlier} {verb} {cause}, and the {effect} of {later} must be newer, as the other order ends in a cycle too"
+            ),
+            false => sentence(hop),
+        }
+    });
+    anomaly
+        .summary
+        .insert_str(0, "Every order of the writes leads to a cycle. ");
+    anomaly
 }

@@ -1,6 +1,12 @@
 //! The checker's tests, through its public interface.
 
+mod cases;
+mod formats;
+mod invariants;
+mod isolation;
+mod linear;
 mod oracle;
+mod peer;
 mod random;
-mod registers;
+mod store;
 mod transactions;

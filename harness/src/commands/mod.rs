@@ -1,5 +1,6 @@
 //! One module for each subcommand, with its `Args` and `fn run(Args) -> anyhow::Result<Exit>`.
 
+pub(crate) mod check;
 pub(crate) mod clean;
 mod host_flags;
 pub(crate) mod node;

@@ -1,4 +1,5 @@
 //! Runs the `circlet` binary.
 
+mod check;
 mod quorum;
 mod run;

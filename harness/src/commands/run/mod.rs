@@ -63,11 +63,7 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
         (false, 1) => {}
         (false, _) => print(tally(&runs))?,
     }
-    Ok(match worst.valid {
-        Verdict::Valid => Exit::Valid,
-        Verdict::Unknown => Exit::Unknown,
-        Verdict::Invalid => Exit::Invalid,
-    })
+    Ok(worst.valid.into())
 }
 
 async fn run_all(args: &Args, hosts: &dyn Hosts) -> Result<Vec<Results>> {

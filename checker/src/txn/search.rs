@@ -8,11 +8,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::Found;
+use super::cycle::{self, Cycle};
 use super::graph::{Arc, Arcs, Components, Graph, Head, Relation};
 use super::level::{Phenomenon, Scope, Shape};
 use crate::error::Result;
 use crate::explain::KEPT_PER_TYPE;
-use crate::{Anomaly, Error, Limits};
+use crate::{Error, Limits};
 
 /// Once the verdict no longer depends on it, the search for one type of cycle may follow this many
 /// arcs, and a share of those in the graph.
@@ -22,27 +23,31 @@ const WORK_PER_LIMIT_CHECK: usize = 10_000;
 
 const UNSEEN: (u32, u32) = (u32::MAX, u32::MAX);
 
-/// Dependencies between transactions, each ending where the next begins.
-pub(super) type Cycle = Vec<Arc>;
-
 pub(super) fn search(
-    mut arcs: Arcs,
+    arcs: &Arcs,
     timeout: Option<Duration>,
     limits: &Limits,
     found: &mut Found,
-    explain: impl Fn(&[Arc]) -> Anomaly,
+    report: impl Fn(&mut Found, Phenomenon, &[Arc]),
 ) -> Result<()> {
     limits.allow(arcs.bytes())?;
-    let whole = Graph::new(&arcs).components::<0>(|_, head| Some(head.to));
+    let whole = Graph::new(arcs).components::<0>(|_, head| Some(head.to));
     if !whole.has_cycle {
         return Ok(());
     }
-    arcs.list
-        .retain(|arc| whole.of[arc.from as usize] == whole.of[arc.to as usize]);
+    let on_a_cycle = arcs
+        .list
+        .iter()
+        .filter(|arc| whole.of[arc.from as usize] == whole.of[arc.to as usize]);
+    let core = Arcs {
+        list: on_a_cycle.copied().collect(),
+        ..*arcs
+    };
     drop(whole);
-    let graph = Graph::new(&arcs);
+    limits.allow(size_of_val(&arcs.list[..]) + core.bytes() + size_of_val(&core.list[..]))?;
+    let graph = Graph::new(&core);
     let mut search = Search {
-        arcs: graph.sorted(arcs.list),
+        arcs: graph.sorted(core.list),
         worst: vec![None; graph.arcs()],
         came_by: vec![UNSEEN; graph.vertices() * 2],
         graph: &graph,
@@ -52,7 +57,7 @@ pub(super) fn search(
     let finished = search.every_type(timeout, limits, found);
     for ((shape, scope), cycles) in search.shortest {
         for cycle in cycles {
-            found.add(Phenomenon::Cycle(shape, scope), || explain(&cycle));
+            report(found, Phenomenon::Cycle(shape, scope), &cycle);
         }
     }
     finished
@@ -63,12 +68,13 @@ pub(super) fn search(
 #[inline]
 fn follow(shape: Shape, scope: Scope, state: u32, head: Head) -> Option<u32> {
     let flag = match head.relation {
+        _ if head.scope > scope => return None,
         Relation::Onward => state & 1,
         Relation::Wr if shape == Shape::G0 => return None,
         Relation::Rw if shape == Shape::G2 => 0,
         Relation::Rw if shape == Shape::Nonadjacent && state & 1 == 0 => 1,
         Relation::Rw => return None,
-        relation if relation.scope() > scope => return None,
+
         _ => 0,
     };
     Some(head.to << 1 | flag)
@@ -157,6 +163,7 @@ impl Search<'_> {
             let arc = self.arcs[number];
             let (start, goal) = (arc.to << 1 | flag, arc.from << 1);
             if arc.relation != relation
+                || arc.scope > scope
                 || self.worst[number].is_some_and(|worst| worst <= shape)
                 || !leads_to(start, goal)
             {
@@ -183,7 +190,7 @@ impl Search<'_> {
             {
                 self.worst[number] = Some(shape);
                 must_go_on = false;
-                self.keep(std::iter::once(arc).chain(path));
+                self.keep(std::iter::once(arc).chain(path), shape);
             }
         }
         Ok(true)
@@ -236,28 +243,24 @@ impl Search<'_> {
     }
 
     /// Files a closed walk under the type of the cycle in it, if that is among the shortest.
-    fn keep(&mut self, walk: impl Iterator<Item = Arc>) {
-        let mut cycle = simple(without_hubs(walk));
+    fn keep(&mut self, walk: impl Iterator<Item = Arc>, shape: Shape) {
+        let mut cycle = cycle::within(walk);
+        // Two transactions may be joined by stronger evidence than the search came by.
+        let strong = if shape == Shape::G0 {
+            Relation::Ww
+        } else {
+            Relation::Wr
+        };
         for hop in &mut cycle {
             let parallel = self.graph.out(hop.from).map(|arc| self.arcs[arc as usize]);
             self.work += parallel.len();
             let stronger = parallel.filter(|arc| {
-                arc.to == hop.to && arc.relation < hop.relation && arc.relation != Relation::Rw
+                arc.to == hop.to && arc.relation < hop.relation && arc.relation <= strong
             });
             *hop = stronger.min_by_key(|arc| arc.relation).unwrap_or(*hop);
         }
-        // The cycle starts with a dependency, so no run of one process wraps around its end.
-        let dependencies = (0..cycle.len()).filter(|&i| cycle[i].relation.scope() == Scope::Plain);
-        let first = dependencies.min_by_key(|&i| cycle[i].from).unwrap_or(0);
-        cycle.rotate_left(first);
-        cycle.dedup_by(|next, hop| {
-            let joins = next.relation == Relation::Process && hop.relation == Relation::Process;
-            if joins {
-                hop.to = next.to;
-            }
-            joins
-        });
-        let kept = self.shortest.entry(classify(&cycle)).or_default();
+        cycle::tidy(&mut cycle);
+        let kept = self.shortest.entry(cycle::classify(&cycle)).or_default();
         if !kept.iter().any(|other| {
             other
                 .iter()
@@ -271,57 +274,4 @@ impl Search<'_> {
             kept.truncate(KEPT_PER_TYPE);
         }
     }
-}
-
-fn without_hubs(walk: impl Iterator<Item = Arc>) -> Cycle {
-    let mut hops: Cycle = Vec::new();
-    for arc in walk {
-        match hops.last_mut() {
-            Some(hop) if arc.relation == Relation::Onward => {
-                (hop.to, hop.effect) = (arc.to, arc.effect)
-            }
-            _ => hops.push(arc),
-        }
-    }
-    hops
-}
-
-/// A cycle within a closed walk. Where the walk meets itself it falls into two, and if it had no
-/// two rw in a row then neither has one of those.
-fn simple(walk: Cycle) -> Cycle {
-    let mut places = rustc_hash::FxHashMap::default();
-    let mut cycle: Cycle = Vec::new();
-    for hop in walk {
-        if let Some(&first) = places.get(&hop.from) {
-            let inner = cycle.split_off(first);
-            if classify(&inner).0 != Shape::G2 {
-                return inner;
-            }
-            for dropped in inner {
-                places.remove(&dropped.from);
-            }
-        }
-        places.insert(hop.from, cycle.len());
-        cycle.push(hop);
-    }
-    cycle
-}
-
-fn classify(cycle: &[Arc]) -> (Shape, Scope) {
-    let is_rw = |i: usize| cycle[i % cycle.len()].relation == Relation::Rw;
-    let shape = match (0..cycle.len()).filter(|&i| is_rw(i)).count() {
-        0 if cycle.iter().any(|hop| hop.relation == Relation::Wr) => Shape::G1c,
-        0 => Shape::G0,
-        1 => Shape::Single,
-        _ if (0..cycle.len()).any(|i| is_rw(i) && is_rw(i + 1)) => Shape::G2,
-        _ => Shape::Nonadjacent,
-    };
-    (
-        shape,
-        cycle
-            .iter()
-            .map(|hop| hop.relation.scope())
-            .max()
-            .unwrap_or(Scope::Plain),
-    )
 }

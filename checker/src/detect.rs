@@ -1,0 +1,75 @@
+//! Tells a history's model from its operations.
+
+use crate::error::Result;
+use crate::history::{Id, Node, Op};
+use crate::{Error, History, Model};
+
+impl Model {
+    /// The model that a history's operations point to. It is an error if none does. `independent`
+    /// says that values are `[key value]` tuples.
+    pub fn detect(history: &History, independent: bool) -> Result<Self> {
+        let value = |op: &Op| {
+            let node = history.node(op.value());
+            node.tuple()
+                .filter(|_| independent)
+                .map_or(node, |[_, inner]| inner)
+        };
+        let has_add = history.ops.iter().any(|op| op.f == Id::ADD);
+        let by_update = |op: &Op| match (op.f, steps(value(op)).find(|step| step.0 != Id::R)) {
+            (_, Some((Id::APPEND, _))) => Some(Self::ListAppend),
+            (Id::WRITE, Some(_)) => Some(Self::LongFork),
+            (_, Some(_)) => Some(Self::RwRegister),
+            (Id::WRITE | Id::CAS, _) => Some(Self::CasRegister),
+            (Id::GET | Id::PUT | Id::APPEND, _) => Some(Self::Kv),
+            (Id::ACQUIRE | Id::RELEASE, _) => Some(Self::Mutex),
+            (Id::TRANSFER, _) => Some(Self::Bank),
+            _ => None,
+        };
+        let reads = || {
+            history
+                .ops
+                .iter()
+                .filter(|op| op.is_ok() && op.f != Id::ADD)
+        };
+        let by_read = |op: &Op| match (op.f, value(op)) {
+            (Id::READ, read) if has_add && read.int().is_some() => Some(Self::Counter),
+            (Id::READ, read) if has_add && read.scalar().is_none() => {
+                Some(if reads().nth(1).is_some() {
+                    Self::SetFull
+                } else {
+                    Self::Set
+                })
+            }
+            (Id::READ, read) if read.entries().is_some() => Some(Self::Bank),
+            (Id::READ, read) => steps(read).next().map(|_| Self::LongFork),
+            (_, txn) => {
+                steps(txn)
+                    .find(|step| !step.1.is_nil())
+                    .map(|(_, read)| match read.list() {
+                        Some(_) => Self::ListAppend,
+                        None => Self::RwRegister,
+                    })
+            }
+        };
+        let found = history
+            .ops
+            .iter()
+            .find_map(by_update)
+            .or_else(|| reads().find_map(by_read));
+        found.ok_or_else(|| {
+            Error::new("the operations do not show which model they belong to; pass --model")
+        })
+    }
+}
+
+/// The function and the value of each step, if this is a transaction.
+fn steps(txn: Node<'_>) -> impl Iterator<Item = (Id, Node<'_>)> {
+    txn.list().into_iter().flatten().filter_map(|step| {
+        let [f, _, value] = step.tuple()?;
+        Some((
+            f.scalar()
+                .filter(|f| [Id::R, Id::W, Id::APPEND].contains(f))?,
+            value,
+        ))
+    })
+}

@@ -1,0 +1,43 @@
+//! Checks of one invariant each, in a single pass. They are Jepsen's.
+
+pub(crate) mod bank;
+pub(crate) mod counter;
+pub(crate) mod long_fork;
+pub(crate) mod set;
+
+use crate::error::Result;
+use crate::explain::{Findings, on_key};
+use crate::history::{Id, Object, Op};
+use crate::{Anomaly, History, Options, Value, objects};
+
+const NO_READ: &str = "no read succeeded";
+
+/// Runs `check` on each key. Without a read, a history shows nothing.
+pub(crate) fn check_each(
+    history: &History,
+    options: &Options,
+    check: fn(&Object<'_>, &Options) -> Result<Findings>,
+) -> Result<Findings> {
+    let mut findings = objects::check_each(history, options, |object, options, _| {
+        options.limits.allow(0)?;
+        check(object, options).map(Some)
+    })?;
+    if !history.ops.iter().any(|op| op.f == Id::READ && op.is_ok()) {
+        findings.undecided = Some(NO_READ.into());
+    }
+    Ok(findings)
+}
+
+impl Object<'_> {
+    /// An anomaly whose `sentence` follows the name of the first of `ops`.
+    fn anomaly(&self, ops: &[&Op], sentence: &str, focus: &[Value]) -> Anomaly {
+        let key = self.key();
+        let summary = format!(
+            "{}{} {sentence}.",
+            on_key(key.as_ref()),
+            self.history.label(ops[0])
+        );
+        self.history
+            .anomaly(summary, key, ops.iter().copied(), focus)
+    }
+}

@@ -1,0 +1,223 @@
+//! A set that only grows.
+
+use rustc_hash::FxHashMap;
+
+use crate::Options;
+use crate::error::Result;
+use crate::explain::{Findings, brief};
+use crate::history::{Id, Ids, Node, Object, Op};
+
+const READS_PER_LIMIT_CHECK: usize = 256;
+
+struct Element<'a> {
+    value: Node<'a>,
+    /// Its first add, preferring one that did not fail.
+    add: &'a Op,
+    /// How many of its adds did not fail.
+    copies: usize,
+    /// The add or read whose `ok` first showed that it was in the set.
+    known_from: Option<&'a Op>,
+    is_acknowledged: bool,
+    /// The last reads in a row that hold it, and how often the very last does.
+    streak: std::ops::Range<usize>,
+    times: usize,
+}
+
+impl<'a> Element<'a> {
+    fn learn(&mut self, op: &'a Op) {
+        if self.known_from.is_none_or(|known| op.last < known.last) {
+            self.known_from = Some(op);
+        }
+    }
+}
+
+struct Survey<'a> {
+    elements: Vec<Element<'a>>,
+    /// In the order of their invocations.
+    reads: Vec<&'a Op>,
+    /// Elements that a read may not hold.
+    findings: Findings,
+}
+
+fn survey<'a>(object: &'a Object<'a>, options: &Options) -> Result<Survey<'a>> {
+    let history = object.history;
+    let (mut elements, mut reads, mut findings) =
+        (Vec::new(), Vec::<&Op>::new(), Findings::default());
+    let (mut ids, mut numbers) = (Ids::default(), FxHashMap::default());
+    for op in object.ops.iter() {
+        match op.f {
+            Id::READ => reads.extend(Some(op).filter(|op| op.is_ok())),
+            Id::ADD => {
+                let value = history.argument(op, &mut ids)?;
+                let number = *numbers.entry(ids.of(value)).or_insert_with(|| {
+                    elements.push(Element {
+                        value,
+                        add: op,
+                        copies: 0,
+                        known_from: None,
+                        is_acknowledged: false,
+                        streak: 0..0,
+                        times: 0,
+                    });
+                    elements.len() - 1
+                });
+                let element = &mut elements[number];
+                if element.copies == 0 {
+                    element.add = op;
+                }
+                element.copies += usize::from(!op.failed());
+                if op.is_ok() {
+                    element.is_acknowledged = true;
+                    element.learn(op);
+                }
+            }
+            _ => return Err(history.unknown_f(op, "add and read")),
+        }
+    }
+    for (place, &read) in reads.iter().enumerate() {
+        if place % READS_PER_LIMIT_CHECK == 0 {
+            options.limits.allow(size_of_val(&elements[..]))?;
+        }
+        let value = history.node(read.output);
+        let misfit = || {
+            history.misfit(
+                read.last,
+                format!("{} is not a set or a list", brief(&value.value())),
+            )
+        };
+        for member in value.members().ok_or_else(misfit)? {
+            let mut flaw = |name, add: Option<&Op>, remark: &str| {
+                findings.add(name, || {
+                    let ops: Vec<_> = std::iter::once(read).chain(add).collect();
+                    let member = member.value();
+                    object.anomaly(&ops, &format!("read {}{remark}", brief(&member)), &[member])
+                });
+            };
+            let Some(element) = numbers
+                .get(&ids.of(member))
+                .map(|&number| &mut elements[number])
+            else {
+                flaw("garbage-read", None, ", which nobody added");
+                continue;
+            };
+            if element.streak.end <= place {
+                let start = if element.streak.end == place {
+                    element.streak.start
+                } else {
+                    place
+                };
+                (element.streak, element.times) = (start..place + 1, 0);
+            }
+            element.times += 1;
+            if element.copies == 0 {
+                flaw("G1a", Some(element.add), ", but its add failed");
+            } else if read.last < element.add.call {
+                flaw("future-read", Some(element.add), " before its add began");
+            } else if element.times > element.copies {
+                flaw(
+                    "duplicate-elements",
+                    Some(element.add),
+                    " more often than it was added",
+                );
+            } else {
+                element.learn(read);
+            }
+        }
+    }
+    Ok(Survey {
+        elements,
+        reads,
+        findings,
+    })
+}
+
+impl Survey<'_> {
+    /// Reports the elements that the last read lacks though they were known before it began.
+    fn find_lost(&mut self, object: &Object<'_>) {
+        let Some(&last) = self.reads.last() else {
+            return;
+        };
+        for element in self
+            .elements
+            .iter()
+            .filter(|element| element.streak.end < self.reads.len())
+        {
+            if let Some(known) = element.known_from.filter(|known| known.last < last.call) {
+                self.findings.add("lost-element", || {
+                    let (value, verb) = (
+                        element.value.value(),
+                        if known.f == Id::ADD { "added" } else { "read" },
+                    );
+                    let text = format!(
+                        "is the last read, and lacks {}, which {} had {verb} before it began",
+                        brief(&value),
+                        object.history.label(known)
+                    );
+                    object.anomaly(&[last, known], &text, &[value])
+                });
+            }
+        }
+    }
+
+    fn is_in_last_read(&self, element: &Element<'_>) -> bool {
+        !self.reads.is_empty() && element.streak.end == self.reads.len()
+    }
+}
+
+/// `set`: every acknowledged add is in the last read.
+pub(crate) fn check_last_read(object: &Object<'_>, options: &Options) -> Result<Findings> {
+    let mut survey = survey(object, options)?;
+    survey.find_lost(object);
+    let missing = survey
+        .elements
+        .iter()
+        .find(|element| element.is_acknowledged && !survey.is_in_last_read(element));
+    if let Some(element) = missing.filter(|_| survey.findings.is_empty()) {
+        survey.findings.undecided = Some(format!(
+            "no read began after {} had finished",
+            object.history.label(element.add)
+        ));
+    }
+    Ok(survey.findings)
+}
+
+/// `set-full`: no element is lost, nor, if the set is to be linearizable, missed for a while.
+pub(crate) fn check_every_read(object: &Object<'_>, options: &Options) -> Result<Findings> {
+    let mut survey = survey(object, options)?;
+    survey.find_lost(object);
+    let stable: Vec<_> = survey
+        .elements
+        .iter()
+        .filter(|element| survey.is_in_last_read(element))
+        .collect();
+    for element in stable.iter().filter(|_| options.linearizable) {
+        if let Some(&read) = survey.reads[..element.streak.start].last()
+            && let Some(known) = element.known_from.filter(|known| known.last < read.call)
+        {
+            survey.findings.add("stale-read", || {
+                let (value, verb) = (
+                    element.value.value(),
+                    if known.f == Id::ADD { "added" } else { "read" },
+                );
+                let saw = format!("read {}", brief(&object.history.node(read.output).value()));
+                object.history.stale_read(
+                    object.key(),
+                    (read, &saw),
+                    (known, &format!("{verb} {}", brief(&value))),
+                    &[value],
+                )
+            });
+        }
+    }
+    let known = survey
+        .elements
+        .iter()
+        .find_map(|element| element.known_from);
+    if let Some(known) = known.filter(|_| stable.is_empty() && survey.findings.is_empty()) {
+        survey.findings.undecided = Some(format!(
+            "no read began after {} had finished",
+            object.history.label(known)
+        ));
+    }
+    Ok(survey.findings)
+}

@@ -1,0 +1,151 @@
+//! `circlet check`: a verdict on histories.
+
+mod flags;
+mod source;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use circlet_checker::{History, Model, Options, Report, Verdict, check};
+use serde_json::json;
+
+use self::flags::CheckFlags;
+use self::source::Source;
+use crate::cli::{EXIT_CODES, Exit, print, print_json, usage};
+
+const EXAMPLES: &str = "Examples:
+  circlet check history.edn
+  circlet check store/latest
+  circlet check --model list-append --consistency-models snapshot-isolation history.json.gz
+  circlet check --model cas-register --independent - < jepsen.log";
+
+#[derive(clap::Args)]
+#[command(after_help = format!("{EXAMPLES}\n\n{EXIT_CODES}"))]
+pub(crate) struct Args {
+    /// Histories in EDN, JSON or Jepsen's log text, or runs' folders. `-` is standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    check: CheckFlags,
+    /// Show every witness that was kept, not one of each type
+    #[arg(long)]
+    all: bool,
+    /// Print the results as one JSON value
+    #[arg(long)]
+    json: bool,
+    /// Like --json, with elle-cli's names for the fields as well
+    #[arg(short, long)]
+    verbose: bool,
+    /// Write the witnesses of each type of anomaly to a file in this folder
+    #[arg(short, long, value_name = "DIR")]
+    directory: Option<PathBuf>,
+}
+
+pub(crate) fn run(args: Args) -> Result<Exit> {
+    let (is_json, is_several) = (args.json || args.verbose, args.files.len() > 1);
+    let (mut worst, mut unreadable, mut entries) = (Verdict::Valid, 0, Vec::new());
+    for (number, path) in (1..).zip(&args.files) {
+        let file = path.display();
+        let (model, report) = match judge(path, &args.check) {
+            Ok(judged) => judged,
+            Err(error) if is_several => {
+                eprintln!("error: {file}: {error:#}");
+                entries.push(json!({"file": file.to_string(), "valid": Verdict::Unknown, "anomaly_types": [], "error": format!("{error:#}")}));
+                unreadable += 1;
+                continue;
+            }
+            Err(error) => return Err(usage(format!("{file}: {error:#}"))),
+        };
+        for warning in &report.warnings {
+            eprintln!("warning: {file}: {warning}");
+        }
+        if let Some(directory) = &args.directory {
+            let own = if is_several {
+                directory.join(number.to_string())
+            } else {
+                directory.clone()
+            };
+            write_witnesses(&own, &report)
+                .with_context(|| format!("cannot write to {}", own.display()))?;
+        }
+        match (is_json, args.all) {
+            (true, _) => entries.push(entry(path, model, &report, args.verbose)),
+            (false, true) => print(format!("{file}: {report:#}"))?,
+            (false, false) => print(format!("{file}: {report}"))?,
+        }
+        worst = worst.max(report.valid);
+    }
+    match (is_json, is_several) {
+        (true, true) => print_json(&entries)?,
+        (true, false) => print_json(&entries.first())?,
+        (false, _) => {}
+    }
+    if unreadable > 0 {
+        return Err(usage(format!(
+            "{unreadable} of {} histories could not be checked",
+            args.files.len()
+        )));
+    }
+    Ok(worst.into())
+}
+
+/// The report, and the model if the history got as far as one.
+fn judge(path: &Path, flags: &CheckFlags) -> Result<(Option<Model>, Report)> {
+    let limits = flags.limits();
+    let source = Source::open(path)?;
+    let history = match History::read(source.bytes, flags.format, &limits) {
+        Err(error) if error.is_limit() => return Ok((None, Report::unknown(error.to_string()))),
+        result => result?,
+    };
+    let of_run = source
+        .options
+        .filter(|options| flags.model.is_none_or(|model| model == options.model));
+    let mut options = match (of_run, flags.model) {
+        (Some(options), _) => options,
+        (None, Some(model)) => Options::new(model),
+        (None, None) if history.is_empty() => {
+            return Ok((None, check(&history, &Options::default())?));
+        }
+        (None, None) => Options::new(Model::detect(&history, flags.independent)?),
+    };
+    flags.apply(&mut options);
+    options.limits = limits;
+    let report = check(&history, &options)
+        .with_context(|| format!("cannot be checked as {}", options.model))?;
+    Ok((Some(options.model), report))
+}
+
+fn entry(
+    path: &Path,
+    model: Option<Model>,
+    report: &Report,
+    with_elle_names: bool,
+) -> serde_json::Value {
+    let mut entry = json!(report);
+    entry["file"] = json!(path.display().to_string());
+    entry["model"] = json!(model);
+    if with_elle_names {
+        for (ours, theirs) in [
+            ("valid", "valid?"),
+            ("anomaly_types", "anomaly-types"),
+            ("also_not", "also-not"),
+        ] {
+            entry[theirs] = entry[ours].clone();
+        }
+    }
+    entry
+}
+
+fn write_witnesses(directory: &Path, report: &Report) -> Result<()> {
+    fs::create_dir_all(directory)?;
+    for name in &report.anomaly_types {
+        let of_type = report
+            .anomalies
+            .iter()
+            .filter(|anomaly| anomaly.name == *name);
+        let texts: Vec<_> = of_type.map(|anomaly| format!("{anomaly}\n")).collect();
+        fs::write(directory.join(format!("{name}.txt")), texts.join("\n"))?;
+    }
+    Ok(())
+}
