@@ -18,6 +18,7 @@ const SHORT_TEXT: usize = 60;
 pub(crate) struct Findings {
     by_name: BTreeMap<&'static str, (u64, Vec<Anomaly>)>,
     pub undecided: Option<String>,
+    pub warnings: Vec<String>,
     /// The weakest levels that are broken, and the others.
     pub broken: (Vec<Level>, Vec<Level>),
 }
@@ -66,6 +67,7 @@ impl Findings {
                 (true, None) => Verdict::Valid,
             },
             undecided: self.undecided,
+            warnings: self.warnings,
             not: self.broken.0,
             also_not: self.broken.1,
             ..Report::default()

@@ -45,7 +45,7 @@ pub use crate::value::Value;
 
 /// Judges a history. It is an error if the history does not fit the model.
 ///
-/// The verdict is unknown if no operation succeeded, or if a limit ran out before any anomaly was
+/// The verdict is unknown if the history is empty, or if a limit ran out before any anomaly was
 /// found.
 pub fn check(history: &History, options: &Options) -> Result<Report, Error> {
     judge(history, options, |options| match options.model {
@@ -78,13 +78,19 @@ fn judge(
         Ok(found) => findings = found,
         Err(error) => findings.give_up(error)?,
     }
-    if history.is_empty() {
+    if history.records == 0 {
         findings.undecided = Some("the history is empty".into());
-    } else if !history.ops.iter().any(|op| op.is_ok()) {
-        findings.undecided = Some("no operation succeeded".into());
     }
-    Ok(Report {
-        warnings: history.warnings.clone(),
-        ..findings.into_report()
-    })
+    let mut report = findings.into_report();
+    report
+        .warnings
+        .splice(..0, history.warnings.iter().cloned());
+    if report.valid == Verdict::Valid && !history.has_ok() {
+        report.warnings = [
+            &history.warnings[..],
+            &["no operation succeeded, so the verdict says little".into()],
+        ]
+        .concat();
+    }
+    Ok(report)
 }

@@ -106,7 +106,8 @@ pub struct History {
     pub(crate) warnings: Vec<String>,
     stamps: Vec<Stamp>,
     open: FxHashMap<Id, usize>,
-    records: u64,
+    /// How many there were, the nemesis's included.
+    pub(crate) records: u64,
 }
 
 impl fmt::Debug for History {
@@ -158,6 +159,10 @@ impl History {
     /// Whether no client invoked anything.
     pub fn is_empty(&self) -> bool {
         self.ops.is_empty()
+    }
+
+    pub(crate) fn has_ok(&self) -> bool {
+        self.ops.iter().any(Op::is_ok)
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -277,7 +282,7 @@ impl History {
     /// The time between two records, if both have one and the clock ran forward.
     pub(crate) fn gap_ns(&self, from: Position, to: Position) -> Option<u64> {
         let [from, to] = [from, to].map(|at| u64::try_from(self.stamp(at).time_ns).ok());
-        to?.checked_sub(from?)
+        to?.checked_sub(from?).filter(|&ns| ns > 0)
     }
 
     /// The error for a record that does not fit the model.

@@ -8,11 +8,11 @@ pub(crate) mod set;
 use crate::error::Result;
 use crate::explain::{Findings, on_key};
 use crate::history::{Id, Object, Op};
-use crate::{Anomaly, History, Options, Value, objects};
+use crate::{Anomaly, History, Model, Options, Value, objects};
 
 const NO_READ: &str = "no read succeeded";
 
-/// Runs `check` on each key. Without a read, a history shows nothing.
+/// Runs `check` on each key.
 pub(crate) fn check_each(
     history: &History,
     options: &Options,
@@ -23,7 +23,13 @@ pub(crate) fn check_each(
         check(object, options).map(Some)
     })?;
     if !history.ops.iter().any(|op| op.f == Id::READ && op.is_ok()) {
-        findings.undecided = Some(NO_READ.into());
+        // As in Jepsen, a counter's rule is about the reads that there are.
+        match options.model {
+            Model::Counter => findings
+                .warnings
+                .push(format!("{NO_READ}, so the verdict says little")),
+            _ => findings.undecided = Some(NO_READ.into()),
+        }
     }
     Ok(findings)
 }

@@ -61,6 +61,9 @@ pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
     if let Err(error) = find(history, options, &mut found) {
         found.findings.give_up(error)?;
     }
+    if !history.has_ok() {
+        found.findings.undecided = Some("no transaction committed".into());
+    }
     found.findings.broken = found.seen.broken_levels();
     Ok(found.findings)
 }

@@ -290,18 +290,21 @@ fn a_malformed_record_is_named_with_its_cause() {
 
 #[test]
 fn an_empty_history_is_unknown() {
-    for text in [
-        "",
-        "\n",
-        "[]",
-        "()",
-        "; nothing",
-        "\u{feff}",
-        "{:process :nemesis :type :info :f [:a] :value #{}}",
-    ] {
+    for text in ["", "\n", "[]", "()", "; nothing", "\u{feff}"] {
         for &model in Model::ALL {
             assert_eq!(judge(text, model).valid, Verdict::Unknown, "{text}");
         }
+    }
+}
+
+#[test]
+fn a_history_where_nothing_succeeded_does_not_pass_in_silence() {
+    for &model in Model::ALL {
+        let report = judge("{:process :nemesis :type :info :f [:a] :value #{}}", model);
+        assert!(
+            report.valid == Verdict::Unknown || report.warnings.len() == 1,
+            "{model}"
+        );
     }
 }
 

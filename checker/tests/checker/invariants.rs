@@ -84,7 +84,7 @@ fn counter() {
             ("ok add 2; info add -3; ok read -1", "valid"),
             ("ok add 2; ok add -3; ok read 2", "read-too-high"),
             ("ok add 2; ok read \"2\"", "garbage-read"),
-            ("ok add 2", "unknown"),
+            ("ok add 2", "valid"),
             ("ok add 2; ok read [2]", "error"),
         ],
     );

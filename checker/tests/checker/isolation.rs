@@ -1,9 +1,9 @@
 //! Small histories of transactions, and the isolation levels by brute force.
 
-use circlet_checker::{Kind, Model, Record, Value};
+use circlet_checker::{Kind, Model, Record, Value, Verdict};
 use rand::RngExt;
 
-use crate::oracle::some_order;
+use crate::oracle::{some_order, verdict};
 use crate::random::{Rng, Span, records, schedule};
 
 /// Each key's writes so far. A register shows only the last.
@@ -191,6 +191,16 @@ impl Case {
                 reads.iter().all(fits).then_some(store)
             },
         )
+    }
+
+    /// Without a commit, a check says unknown.
+    pub(crate) fn verdict(&self, is_valid: bool) -> Verdict {
+        let has_commit = self.spans.iter().any(|span| span.outcome == Kind::Ok);
+        if has_commit {
+            verdict(is_valid)
+        } else {
+            Verdict::Unknown
+        }
     }
 
     pub(crate) fn records(&self) -> Vec<Record> {

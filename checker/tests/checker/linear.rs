@@ -68,7 +68,7 @@ fn agrees_with_the_oracle() {
         let report = report(&records, &Options::new(Model::CasRegister));
         assert_eq!(
             report.valid,
-            verdict(&spans, is_valid),
+            verdict(is_valid),
             "seed {seed}\n{}{report}",
             edn(&records)
         );
@@ -104,7 +104,7 @@ fn agrees_with_the_oracle_under_the_rules_of_knossos_and_porcupine() {
         let report = report(&records, &options);
         assert_eq!(
             report.valid,
-            verdict(&spans, is_valid),
+            verdict(is_valid),
             "seed {seed}\n{}{report}",
             edn(&records)
         );
@@ -175,11 +175,7 @@ fn longer_histories_agree_with_porcupine() {
             check(&history, &options),
             check_linearizable(&history, &Plain, interpret, &options),
         ] {
-            assert_eq!(
-                report.unwrap().valid,
-                verdict(&spans, is_valid),
-                "seed {seed}"
-            );
+            assert_eq!(report.unwrap().valid, verdict(is_valid), "seed {seed}");
         }
         tally.count(is_valid);
     }
@@ -225,7 +221,7 @@ fn strings_agree_with_the_oracle_and_with_porcupine() {
         });
         assert_eq!(
             report(&records, &Options::new(Model::Kv)).valid,
-            verdict(&spans, is_valid),
+            verdict(is_valid),
             "seed {seed}\n{}",
             edn(&records)
         );
@@ -252,7 +248,7 @@ fn locks_agree_with_the_oracle() {
         });
         assert_eq!(
             report(&records, &Options::new(Model::Mutex)).valid,
-            verdict(&spans, is_valid),
+            verdict(is_valid),
             "seed {seed}"
         );
         tally.count(is_valid);

@@ -35,11 +35,10 @@ pub(crate) fn some_order<S>(
     extend(&live, spans, precedes, state, step)
 }
 
-/// The verdict that a check must give.
-pub(crate) fn verdict(spans: &[Span], is_valid: bool) -> Verdict {
-    match is_valid {
-        false => Verdict::Invalid,
-        true if spans.iter().any(|span| span.outcome == Kind::Ok) => Verdict::Valid,
-        true => Verdict::Unknown,
+pub(crate) fn verdict(is_valid: bool) -> Verdict {
+    if is_valid {
+        Verdict::Valid
+    } else {
+        Verdict::Invalid
     }
 }

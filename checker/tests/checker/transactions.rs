@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use circlet_checker::{Kind, Level, Model, Options, Process, Record, Report, Value, Verdict};
 
 use crate::isolation::{Case, ORDERS, Order};
-use crate::oracle::verdict;
 use crate::random::{Tally, edn, report, seeds};
 use crate::store::{Isolation, Store};
 
@@ -72,7 +71,7 @@ fn compare(model: Model, levels: [Level; 3], count: u64, oracle: Oracle) -> BTre
             );
             assert_eq!(
                 report.valid,
-                verdict(&case.spans, is_valid),
+                case.verdict(is_valid),
                 "seed {seed} at {level}\n{}{report}",
                 edn(&records)
             );
@@ -194,7 +193,7 @@ fn weakly_isolated_lists_agree_with_the_oracle() {
                 );
                 assert_eq!(
                     found.valid,
-                    verdict(&case.spans, is_valid),
+                    case.verdict(is_valid),
                     "seed {seed} at {level}\n{}{found}",
                     edn(&records)
                 );
