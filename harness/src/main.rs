@@ -24,6 +24,8 @@ enum Command {
     Run(Box<commands::run::Args>),
     /// Check histories, Circlet's or Jepsen's, and explain what is wrong
     Check(commands::check::Args),
+    /// Run the store in virtual time, under faults that follow from a seed
+    Sim(commands::sim::Args),
     /// Analyse, compare and plan quorum systems
     Quorum(commands::quorum::Args),
     /// Run one node of the store
@@ -42,6 +44,7 @@ impl Command {
         match self {
             Self::Run(args) => commands::run::run(*args),
             Self::Check(args) => commands::check::run(args),
+            Self::Sim(args) => commands::sim::run(args),
             Self::Quorum(args) => commands::quorum::run(args),
             Self::Node(args) => commands::node::run(args),
             Self::Vms(args) => commands::vms::run(args),

@@ -188,8 +188,13 @@ impl Operation {
 
     /// Whether it changes nothing, so that any error may be recorded as `fail`.
     pub fn is_read(&self) -> bool {
+        Self::only_reads(self.f, &self.value)
+    }
+
+    /// The same, for the `f` and the `value` of a record.
+    pub fn only_reads(f: &str, value: &Value) -> bool {
         let reads = |step: &Value| step.as_list().and_then(|s| s.first()?.as_str()) == Some("r");
-        match (self.f, self.value.as_list()) {
+        match (f, value.as_list()) {
             ("txn", Some(steps)) => steps.iter().all(reads),
             (f, _) => f == "read",
         }

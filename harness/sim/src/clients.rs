@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use circlet_checker::{History, Kind, Options, Process, Record, Report, Value, check};
-use circlet_core::{Input, NodeId, Outcome, RequestId, TxnError};
+use circlet_core::{NodeId, Outcome, RequestId, Txn, TxnError};
 use circlet_workloads::Operation;
 
 #[derive(Clone, Debug)]
@@ -31,16 +31,16 @@ impl Clients {
         now: Duration,
         node: NodeId,
         op: Operation,
-    ) -> (RequestId, Input) {
+    ) -> (RequestId, Txn) {
         let process = self.idle.pop().unwrap_or_else(|| {
             self.processes += 1;
             self.processes - 1
         });
         let request = RequestId(self.records.len() as u64);
-        let input = Input::Request(request, circlet_adapter::to_txn(&op));
+        let txn = circlet_adapter::to_txn(&op);
         self.record(now, op.invoke(process).with("node", node.to_string()));
         self.open.insert(request, Call { op, process, node });
-        (request, input)
+        (request, txn)
     }
 
     /// Records a node's answer, unless the client has given up.
@@ -96,6 +96,10 @@ impl Clients {
     pub(crate) fn unrecorded(&mut self) -> RequestId {
         self.unrecorded += 1;
         RequestId(u64::from(u32::MAX) + self.unrecorded)
+    }
+
+    pub(crate) fn are_idle(&self) -> bool {
+        self.open.is_empty()
     }
 
     pub(crate) fn note_fault(&mut self, now: Duration, f: &'static str, value: Value) {

@@ -184,6 +184,7 @@ impl Dice {
             jitter: latency.mul_f64(self.pick(&[0.1, 1.0, 5.0])),
             loss: self.pick(&[0.0, 0.0, 0.001, 0.02]),
             duplication: self.pick(&[0.0, 0.0, 0.01, 0.1]),
+            laggards: self.pick(&[0.0, 0.0, 0.05, 0.2]),
             stragglers: self.pick(&[0.0, 0.0, 0.001, 0.01]),
         }
     }
@@ -194,13 +195,14 @@ impl Dice {
             jitter: self.span(micros(100), LEASE),
             loss: self.pick(&[0.0, 0.0, 0.1, 0.5, 1.0]),
             duplication: self.pick(&[0.0, 0.3]),
+            laggards: 0.0,
             stragglers: self.pick(&[0.0, 0.1, 1.0]),
         }
     }
 
     fn calls(&mut self, generator: &mut Generator, count: usize, nodes: NodeSet) -> Vec<Call> {
         let nodes: Vec<_> = nodes.iter().collect();
-        let (longest_burst, deletes) = (self.pick(&[1, 4, 8, 16]), self.pick(&[0.0, 0.3, 0.7]));
+        let (longest_burst, deletes) = (self.pick(&[1, 4, 12, 32]), self.pick(&[0.0, 0.3, 0.7]));
         let mut calls = Vec::with_capacity(count);
         while calls.len() < count {
             // Operations come in bursts, so that they conflict.
@@ -225,7 +227,7 @@ impl Dice {
     }
 
     fn fault(&mut self, kind: &str, plan: &Plan, drift: f64) -> Fault {
-        let (founders, all) = (plan.ring.nodes(), first_nodes(plan.rates.len()));
+        let (founders, all) = (plan.ring.nodes(), plan.nodes());
         match kind {
             "kill" => Fault::Kill(self.victims(all)),
             "power-cut" => Fault::PowerCut(self.victims(all)),
@@ -270,7 +272,7 @@ impl Dice {
 
     fn episodes(&mut self, kinds: &[&str], plan: &Plan, drift: f64) -> Vec<Episode> {
         let mut episodes: Vec<Episode> = Vec::new();
-        for _ in 0..self.within(1..=9) {
+        for _ in 0..self.within(1..=14) {
             let kind = self.pick(kinds);
             let fault = self.fault(kind, plan, drift);
             // Many faults follow another closely, to fall within its view change or rejoin.
@@ -282,7 +284,15 @@ impl Dice {
                 }
                 None => SPAN.mul_f64(self.0.random_range(0.0..0.9)),
             };
-            let step = self.pick(steps(plan));
+            let (any, crucial) = (
+                self.pick(steps(plan)),
+                self.pick(&["lock", "stage", "accept"]),
+            );
+            let step = if steps(plan).contains(&crucial) {
+                self.pick(&[any, crucial])
+            } else {
+                any
+            };
             let cue = match fault {
                 Fault::FailedSync(_) => Some(Cue::Syncs),
                 _ if self.chance(0.5) => None,
@@ -367,7 +377,6 @@ impl Plan {
         let mut plan = Self {
             seed,
             noise: dice.0.next_u64(),
-            spares,
             settings,
             workload,
             generator,
@@ -384,6 +393,20 @@ impl Plan {
             ring,
         };
         plan.episodes = dice.episodes(&kinds, &plan, drift);
+        if fenced && dice.chance(0.5) {
+            // Replicas that differ for long leave it all to the quorums.
+            let storm = Weather {
+                loss: dice.pick(&[0.5, 1.0]),
+                ..plan.weather
+            };
+            let fault = Fault::Storm(nodes, Some("learn"), storm);
+            plan.episodes.push(Episode {
+                at: Duration::ZERO,
+                cue: None,
+                lasts: SPAN,
+                fault,
+            });
+        }
         if fenced && dice.chance(0.1) {
             let count =
                 dice.within(nodes.len() / 2..=nodes.len().saturating_sub(1).max(nodes.len() / 2));

@@ -128,7 +128,6 @@ impl Outage {
             seed: self.seed,
             noise: rng.next_u64(),
             ring: self.ring.clone(),
-            spares: 0,
             settings,
             workload,
             generator,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use circlet_checker::{Record, Report};
+use circlet_checker::{Kind, Process, Record, Report};
 use circlet_core::{Epoch, Marks, NodeId, NodeSet};
 
 /// Why a run does not pass.
@@ -69,6 +69,17 @@ pub struct Outcome {
     pub events: Vec<(Duration, Event)>,
 }
 
+impl Outcome {
+    /// How many operations ended in this way.
+    pub fn count(&self, kind: Kind) -> u64 {
+        let clients = self
+            .records
+            .iter()
+            .filter(|record| record.process != Process::Nemesis);
+        clients.filter(|record| record.kind == kind).count() as u64
+    }
+}
+
 /// Something that a report shows beside the operations.
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -80,6 +91,6 @@ pub enum Event {
     Fault(circlet_nemesis::Fault, Duration),
     /// These nodes are down, and these paused.
     States(NodeSet, NodeSet),
-    /// A node entered a view with these members and readers.
-    View(NodeId, Epoch, NodeSet, NodeSet),
+    /// A node entered a view with these members.
+    View(NodeId, Epoch, NodeSet),
 }

@@ -1,23 +1,24 @@
 //! Everything that decides one simulated run, as data that can be cut down.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use circlet_checker::Value;
-use circlet_core::{NodeId, NodeSet, Ring, Settings, Spec};
+use circlet_core::{NodeId, NodeSet, Protocol, Ring, Settings};
 use circlet_nemesis::Grudge;
 use circlet_workloads::{Generator, Operation, Workload};
 
 use crate::clock::Rate;
+use crate::cluster::first_nodes;
+use crate::world::OPEN_AT_A_NODE;
 
 /// One run: a cluster, its operations and its faults. Running it always gives the same outcome.
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub(crate) seed: u64,
-    /// Seeds the delays and losses. Shrinking tries several.
+    /// Seeds the delays, the losses and the nodes' own draws. Shrinking tries several.
     pub(crate) noise: u64,
     pub(crate) ring: Ring,
-    /// Blank machines, which a reconfiguration may add.
-    pub(crate) spares: usize,
     pub(crate) settings: Settings,
     pub(crate) workload: Workload,
     /// As it was after drawing the calls.
@@ -26,7 +27,7 @@ pub struct Plan {
     pub(crate) sync_time: Duration,
     /// How often a node stalls briefly between an input and its outputs, so that inputs pile up.
     pub(crate) hiccups: f64,
-    /// Of each machine's clock.
+    /// Of each machine's clock. The machines after the founders are blank.
     pub(crate) rates: Vec<Rate>,
     /// Times count from the end of the workload's set-up.
     pub(crate) calls: Vec<Call>,
@@ -36,9 +37,35 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The seed that it was drawn from.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
     /// The quorum system that the cluster is founded with.
-    pub fn spec(&self) -> &Spec {
-        self.ring.spec()
+    pub fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    /// The founders, and the blank machines that a reconfiguration may add.
+    pub fn nodes(&self) -> NodeSet {
+        first_nodes(self.rates.len())
+    }
+
+    /// The protocol.
+    pub fn protocol(&self) -> Protocol {
+        self.settings.protocol
+    }
+
+    /// The most operations that can be open at once.
+    pub fn concurrency(&self) -> usize {
+        2 * OPEN_AT_A_NODE * self.rates.len()
+    }
+
+    /// The share of its operations that only read.
+    pub fn read_fraction(&self) -> f64 {
+        let reads = self.calls.iter().filter(|call| call.op.is_read());
+        reads.count() as f64 / self.calls.len().max(1) as f64
     }
 
     /// The workload.
@@ -82,6 +109,8 @@ pub(crate) struct Weather {
     pub(crate) jitter: Duration,
     pub(crate) loss: f64,
     pub(crate) duplication: f64,
+    /// The share of messages that are late by up to a coordinator's first time-out.
+    pub(crate) laggards: f64,
     /// The share of messages that take up to eight leases.
     pub(crate) stragglers: f64,
 }
@@ -158,7 +187,18 @@ impl Fault {
             | Self::Drift(nodes, ..)
             | Self::Fence(nodes) => *nodes,
             Self::FailedSync(node) | Self::Wipe(node) => NodeSet::of(*node),
-            Self::Partition { cut, .. } => cut.cuts().flat_map(|(from, to)| [from, to]).collect(),
+            Self::Partition { cut, .. } => {
+                // The smaller side, whose nodes lose the most links.
+                let mut lost = BTreeMap::<NodeId, usize>::new();
+                for node in cut.cuts().flat_map(|(from, to)| [from, to]) {
+                    *lost.entry(node).or_default() += 1;
+                }
+                let most = lost.values().max();
+                lost.iter()
+                    .filter(|(_, links)| Some(*links) == most)
+                    .map(|(node, _)| *node)
+                    .collect()
+            }
             Self::Reconfigure(ring) => ring.nodes(),
         }
     }

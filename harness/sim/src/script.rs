@@ -155,8 +155,8 @@ impl Script {
     /// `delete x` or `read x`. The keys `x`, `y` and `z` are 1, 2 and 3.
     pub fn submit(&mut self, node: u16, txn: &str) -> RequestId {
         let op = notation::operation(self.workload, txn);
-        let (request, input) = self.clients.invoke(self.cluster.now, id(node), op);
-        self.input(id(node), input);
+        let (request, txn) = self.clients.invoke(self.cluster.now, id(node), op);
+        self.input(id(node), Input::Request(request, txn));
         request
     }
 
@@ -167,8 +167,8 @@ impl Script {
         for _ in 0..1000 {
             let mut trial = self.clone();
             let op = notation::operation(self.workload, txn);
-            let (_, input) = trial.clients.invoke(self.cluster.now, node, op);
-            trial.step(node, input);
+            let (request, sent) = trial.clients.invoke(self.cluster.now, node, op);
+            trial.step(node, Input::Request(request, sent));
             let asked: NodeSet = trial.in_flight.iter().map(|letter| letter.to).collect();
             if asked | NodeSet::of(node) == set(quorum) {
                 return self.submit(quorum[0], txn);
@@ -373,6 +373,10 @@ impl Script {
     /// The trace so far.
     pub fn trace(&self) -> &str {
         self.cluster.trace.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn into_cluster(self) -> Cluster {
+        self.cluster
     }
 
     fn input(&mut self, node: NodeId, input: Input) {

@@ -24,7 +24,7 @@ impl Plan {
             budget,
         };
         // A cut shifts the timing of what is left, so later passes give each a few more draws.
-        for draws in [1, 1, 3, 3, 10] {
+        for draws in [1, 3, 10, 30] {
             shrinker.attempt(draws, |plan| std::mem::take(&mut plan.final_reads));
             shrinker.attempt(draws, |plan| std::mem::take(&mut plan.hiccups) > 0.0);
             shrinker.attempt(draws, |plan| {
@@ -59,8 +59,8 @@ impl Shrinker {
             self.budget = left;
             let outcome = plan.run();
             // Too few operations can leave the checker undecided, which is another failure.
-            let is_same = |failure: &Failure| match (failure, &self.kind) {
-                (Failure::History(report), &"history") => !report.anomaly_types.is_empty(),
+            let is_same = |failure: &Failure| match (failure, self.kind) {
+                (Failure::History(report), "history") => !report.anomaly_types.is_empty(),
                 _ => failure.kind() == self.kind,
             };
             if outcome.failure.as_ref().is_some_and(is_same) {

@@ -6,4 +6,5 @@ mod host_flags;
 pub(crate) mod node;
 pub(crate) mod quorum;
 pub(crate) mod run;
+pub(crate) mod sim;
 pub(crate) mod vms;

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use circlet_nemesis::Schedule;
 use serde::Serialize;
 
 use super::{Description, Results, Timeline};
@@ -56,9 +55,8 @@ impl Folder {
     }
 
     /// Says what is about to run, and makes this the latest run.
-    pub(super) fn publish(&self, description: &Description, schedule: &Schedule) -> Result<()> {
+    pub(super) fn publish(&self, description: &Description) -> Result<()> {
         self.write_json("test.json", description)?;
-        self.write("schedule.toml", schedule.to_toml())?;
         self.link(&self.store, &Path::new(&self.name).join(&self.time))?;
         self.link(&self.store.join(&self.name), Path::new(&self.time))
     }
@@ -82,10 +80,10 @@ impl Folder {
     }
 
     fn write_json(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        self.write(name, serde_json::to_string_pretty(value)? + "\n")
+        self.write(name, &(serde_json::to_string_pretty(value)? + "\n"))
     }
 
-    fn write(&self, name: &str, text: String) -> Result<()> {
+    pub(super) fn write(&self, name: &str, text: &str) -> Result<()> {
         let path = self.path.join(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
     }

@@ -16,6 +16,7 @@ mod preflight;
 mod progress;
 mod recorder;
 mod results;
+mod simulated;
 mod summary;
 mod test;
 mod timeline;
@@ -39,6 +40,7 @@ use self::journal::Journal;
 pub use self::latency::Percentiles;
 use self::nemesis::Nemesis;
 pub use self::results::{Problem, ProblemKind, Results};
+pub use self::simulated::save_simulated;
 pub use self::test::{Description, Faults, Test};
 pub use self::timeline::{Inflicted, NodeState, StateChange, Timeline, ViewChange};
 use crate::hosts::{Cluster, Hosts};
@@ -107,7 +109,8 @@ pub async fn run(
                 last_commit_invoked_ns: 0.into(),
             });
             let exercised = async {
-                folder.publish(&Description::of(&run, hosts, &schedule), &schedule)?;
+                folder.write("schedule.toml", &schedule.to_toml())?;
+                folder.publish(&Description::of(&run, hosts, &schedule))?;
                 exercise(&run, &schedule, generator).await
             };
             let exercised = exercised.await;
@@ -133,7 +136,15 @@ pub async fn run(
         journal.recorder.counts().total()
     ));
     let check = check(recorded.history, options, test.check_time_limit).await?;
-    let mut results = Results::new(test, folder.path(), &journal, check, recorded.latency);
+    let (problems, counts) = (journal.problems(), journal.recorder.counts());
+    let mut results = Results::new(
+        check,
+        problems,
+        counts,
+        &journal.timeline(),
+        recorded.latency,
+    )
+    .of(test.settings.seed, folder.path(), &test.command);
     results.interrupted = interrupts.count() > 0;
     folder.finish(&results, &journal.timeline())?;
     Ok(results)

@@ -74,15 +74,7 @@ pub(super) struct Writer(JoinHandle<Result<Recorded>>);
 impl Recorder {
     pub(super) fn start(dir: &Path) -> Result<(Self, Writer)> {
         let (start, wall_start) = (Instant::now(), SystemTime::now());
-        let create = |name| {
-            File::create(dir.join(name))
-                .map(BufWriter::new)
-                .with_context(|| format!("cannot write {name} in {}", dir.display()))
-        };
-        let (json, edn) = (create("history.jsonl")?, create("history.edn")?);
-        let latency = LatencyLog::new(create("latency.hlog")?, wall_start)?;
-        let (sender, entries) = sync_channel(MOST_UNWRITTEN);
-        let writer = thread::spawn(move || write(&entries, json, edn, latency));
+        let (sender, writer) = Writer::start(dir, wall_start)?;
         let state = State {
             next_index: 0,
             counts: Counts::default(),
@@ -94,7 +86,7 @@ impl Recorder {
                 wall_start,
                 state: state.into(),
             },
-            Writer(writer),
+            writer,
         ))
     }
 
@@ -139,14 +131,42 @@ impl Recorder {
 }
 
 impl Writer {
+    fn start(dir: &Path, wall_start: SystemTime) -> Result<(SyncSender<Entry>, Self)> {
+        let create = |name| {
+            File::create(dir.join(name))
+                .map(BufWriter::new)
+                .with_context(|| format!("cannot write {name} in {}", dir.display()))
+        };
+        let (json, edn) = (create("history.jsonl")?, create("history.edn")?);
+        let latency = LatencyLog::new(create("latency.hlog")?, wall_start)?;
+        let (sender, entries) = sync_channel(MOST_UNWRITTEN);
+        Ok((
+            sender,
+            Self(thread::spawn(move || write(&entries, json, edn, latency))),
+        ))
+    }
+
     pub(super) async fn finish(self, recorder: &Recorder) -> Result<Recorded> {
         recorder.state.locked().unwritten = None;
-        let joined = tokio::task::spawn_blocking(|| self.0.join()).await?;
-        joined
-            .map_err(|_| anyhow!("its writer panicked"))
-            .flatten()
-            .context("cannot write the history")
+        tokio::task::spawn_blocking(|| self.join()).await?
     }
+
+    fn join(self) -> Result<Recorded> {
+        let joined = self.0.join().map_err(|_| anyhow!("its writer panicked"));
+        joined.flatten().context("cannot write the history")
+    }
+}
+
+/// Writes a history whose records already have their indices and times.
+pub(super) fn write_history(
+    dir: &Path,
+    wall_start: SystemTime,
+    mut entries: impl Iterator<Item = Entry>,
+) -> Result<[Percentiles; 2]> {
+    let (sender, writer) = Writer::start(dir, wall_start)?;
+    // If the writer has failed, it says why when it is joined.
+    let _ = entries.try_for_each(move |entry| sender.send(entry).ok());
+    Ok(writer.join()?.latency)
 }
 
 fn write(

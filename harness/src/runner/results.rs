@@ -7,7 +7,8 @@ use circlet_checker::{Report, Verdict};
 use circlet_nemesis::Kind;
 use serde::{Deserialize, Serialize};
 
-use super::{Journal, Percentiles, Test};
+use super::recorder::Counts;
+use super::{Percentiles, Timeline};
 
 /// A reason, other than its history, why a run is not valid.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +43,8 @@ pub enum ProblemKind {
     HostLost,
     /// The run was interrupted before its final reads.
     CutShort,
+    /// In the simulator, an invariant of the protocol was broken.
+    BrokenInvariant,
 }
 
 /// The outcome of a run. It displays as the summary for a terminal.
@@ -86,17 +89,12 @@ pub struct Results {
 
 impl Results {
     pub(super) fn new(
-        test: &Test,
-        dir: &Path,
-        journal: &Journal,
         check: Report,
+        problems: Vec<Problem>,
+        counts: Counts,
+        timeline: &Timeline,
         [read, write]: [Percentiles; 2],
     ) -> Self {
-        let (problems, counts, timeline) = (
-            journal.problems(),
-            journal.recorder.counts(),
-            journal.timeline(),
-        );
         let mut faults = BTreeMap::new();
         for inflicted in &timeline.faults {
             *faults.entry(inflicted.fault.kind()).or_default() += u64::from(inflicted.took_effect);
@@ -118,10 +116,20 @@ impl Results {
                 / 1_000_000,
             read,
             write,
-            seed: test.settings.seed,
-            dir: dir.display().to_string(),
-            command: test.command.clone(),
+            seed: 0,
+            dir: String::new(),
+            command: String::new(),
             check,
+        }
+    }
+
+    /// Says which run they belong to.
+    pub(super) fn of(self, seed: u64, dir: &Path, command: &str) -> Self {
+        Self {
+            seed,
+            dir: dir.display().to_string(),
+            command: command.into(),
+            ..self
         }
     }
 }
@@ -134,7 +142,7 @@ fn verdict(problems: &[Problem]) -> Verdict {
         .any(|problem| matches!(problem.kind, HostLost | HealFailed));
     let verdicts = problems.iter().map(|problem| match problem.kind {
         NoRecovery | NoCommit if hosts_failed => Verdict::Unknown,
-        NodeDied | NoRecovery | NoCommit | BadReply => Verdict::Invalid,
+        NodeDied | NoRecovery | NoCommit | BadReply | BrokenInvariant => Verdict::Invalid,
         NothingSucceeded | NoEffect | HealFailed | HostLost | CutShort => Verdict::Unknown,
     });
     verdicts.max().unwrap_or(Verdict::Valid)

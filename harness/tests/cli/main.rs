@@ -3,3 +3,4 @@
 mod check;
 mod quorum;
 mod run;
+mod sim;

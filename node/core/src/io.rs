@@ -28,7 +28,7 @@ pub enum Input {
     Disk(DiskReply),
     /// The time that [`Node::wake_at`](crate::Node::wake_at) gave has come.
     Wake,
-    /// An operator's order. The node keeps trying until it is done or the node stops.
+    /// An operator's order. It may lapse with the view, so repeat it until a view shows it.
     Command(Command),
 }
 

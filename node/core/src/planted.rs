@@ -57,6 +57,31 @@ mod enabled {
         EmptyDiskTrusted,
         /// A joiner keeps keys that the cluster has deleted.
         CopyKeepsDeleted,
+        /// A tombstone goes as soon as every member has stored it.
+        PurgeAtOnce,
+    }
+
+    impl Bug {
+        /// Every bug.
+        pub const ALL: &[Self] = &[
+            Self::NoLeaseCheck,
+            Self::AckBeforeSync,
+            Self::NoSecondRound,
+            Self::JoinerServesEarly,
+            Self::ReleaseBeforeAllStaged,
+            Self::ReadIgnoresStaged,
+            Self::VoteIgnoresLeases,
+            Self::GrantorForgets,
+            Self::RestartKeepsSeat,
+            Self::ExcludedKeepsStaged,
+            Self::NoGathering,
+            Self::NoSharedLocks,
+            Self::YieldedLockCounts,
+            Self::ProposerIgnoresAccepted,
+            Self::EmptyDiskTrusted,
+            Self::CopyKeepsDeleted,
+            Self::PurgeAtOnce,
+        ];
     }
 
     thread_local! {

@@ -25,7 +25,7 @@ use crate::plan::{Cue, Plan};
 /// A client waits this long. A node that runs undisturbed answers well before.
 const PATIENCE: Duration = LEASE.saturating_mul(6);
 /// Clients keep at most so many reads, and so many updates, open at one node.
-const OPEN_AT_A_NODE: usize = 6;
+pub(crate) const OPEN_AT_A_NODE: usize = 6;
 /// More steps than this at one instant, for each link, mean that the nodes loop for ever.
 const STEPS_AT_AN_INSTANT: usize = 10_000;
 
@@ -83,9 +83,9 @@ impl<'a> World<'a> {
     fn new(plan: &'a Plan, trace: Option<String>) -> Self {
         let mut cluster = Cluster::new(
             plan.ring.clone(),
-            plan.spares,
+            (plan.nodes() - plan.ring.nodes()).len(),
             plan.settings.clone(),
-            plan.seed,
+            plan.noise,
         );
         cluster.trace = trace;
         Self {
@@ -229,9 +229,9 @@ impl<'a> World<'a> {
         {
             return None;
         }
-        let (request, input) = self.clients.invoke(self.cluster.now, node, op.clone());
+        let (request, txn) = self.clients.invoke(self.cluster.now, node, op.clone());
         self.after(PATIENCE, Happening::Timeout(request));
-        self.give(node, input);
+        self.give(node, Input::Request(request, txn));
         Some(request)
     }
 
@@ -283,7 +283,7 @@ impl<'a> World<'a> {
                 Effect::Disk { sync: true } => self.cue(node, Cue::Syncs),
                 Effect::Disk { sync: false } => {}
                 Effect::View(epoch, view) => {
-                    self.note(Event::View(node, epoch, view.members, view.readers));
+                    self.note(Event::View(node, epoch, view.members));
                     self.cue(node, Cue::EntersView);
                 }
             }

@@ -19,6 +19,8 @@ impl Weather {
             None
         } else if luck < self.loss + self.stragglers {
             Some(delay + LEASE.mul_f64(8.0 * share().powi(3)))
+        } else if luck < self.loss + self.stragglers + self.laggards {
+            Some(delay + LEASE.mul_f64(share() / 16.0))
         } else {
             Some(delay)
         }

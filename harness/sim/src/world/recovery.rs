@@ -37,6 +37,9 @@ impl World<'_> {
         self.wait_for(|world| world.every_quorum_has_the_newest())?;
         self.insist(final_reads)?;
         self.wait_for(Self::converge)?;
+        if self.plan.settings.sweep_interval <= LEASE {
+            self.wait_for(|world| world.has_no_tombstones())?;
+        }
         self.wait_for(|world| world.is_quiet())
     }
 
@@ -117,6 +120,16 @@ impl World<'_> {
             let status = self.cluster.status(node).filter(|_| members.contains(node));
             if let Some(status) = status.filter(|it| it.requests + it.locks + it.staged > 0) {
                 return Err(format!("{node} is left with work: {status:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn has_no_tombstones(&self) -> Look {
+        for node in self.ring().nodes().iter() {
+            let mut items = self.cluster.disk(node).items().iter();
+            if let Some((key, _)) = items.find(|(_, item)| item.value.is_none()) {
+                return Err(format!("{node} keeps the tombstone of {key:?}"));
             }
         }
         Ok(())

@@ -3,8 +3,11 @@
 use std::time::Duration;
 
 use circlet_checker::Verdict;
-use circlet_core::{Mark, NodeState, Protocol};
+use circlet_core::{Bug, Command, Mark, NodeState, Protocol, Settings, plant};
 use circlet_sim::{Mail, Script};
+use circlet_workloads::Workload;
+
+use crate::ring;
 
 const LEASE: Duration = NodeState::DEFAULT_LEASE;
 
@@ -213,4 +216,72 @@ fn lease_messages_that_arrive_late_and_out_of_order_give_no_lease() {
     let read = cluster.call(3, "read x");
     assert_eq!(cluster.reads(read), "fail");
     finish(cluster, 3);
+}
+
+#[test]
+fn a_slow_read_does_not_outlast_a_tombstone() {
+    let mut settings = Settings::default();
+    settings.sweep_interval = LEASE;
+    let mut cluster = Script::with(ring("majority:3"), 0, settings, Workload::Register, 0);
+    cluster.submit(1, "write x 1");
+    // n3 misses the deletion.
+    cluster.hold(Mail::any().from(&[3]));
+    cluster.pass(LEASE * 3 / 5);
+    cluster.lose(Mail::named("learn"));
+    let delete = cluster.submit(1, "delete x");
+    assert!(cluster.is_ok(delete));
+    cluster.release(Mail::any());
+    cluster.hold(Mail::named("bury"));
+    assert!(cluster.pass_until(LEASE * 10, |it| it.held(Mail::named("bury")) > 0));
+
+    // It reads its own copy before the burial, and hears from another well after.
+    cluster.hold(Mail::named("read"));
+    let read = cluster.submit(3, "read x");
+    cluster.release(Mail::named("bury"));
+    cluster.pass(LEASE * 3);
+    cluster.release(Mail::any());
+    assert_eq!(cluster.reads(read), "nil");
+    cluster.pass(LEASE * 3);
+    assert_eq!(cluster.marks().count(Mark::TombstonePurged), 3);
+}
+
+#[test]
+fn a_node_that_was_away_does_not_revive_an_old_order() {
+    let order = |spec| Command::Reconfigure {
+        ring: ring(spec),
+        addresses: Default::default(),
+    };
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    cluster.cut(&[3], &[1, 2]);
+    cluster.command(3, order("majority:3"));
+    cluster.pass(LEASE * 4);
+    cluster.command(1, order("beta:3x1:3"));
+    cluster.heal();
+    cluster.pass(LEASE * 20);
+    assert_eq!(cluster.status(3).ring, ring("beta:3x1:3"));
+    finish(cluster, 3);
+}
+
+#[test]
+fn the_races_fail_with_their_bugs_planted() {
+    let races: [(Bug, fn()); 5] = [
+        (Bug::GrantorForgets, a_restarted_grantor_keeps_its_promise),
+        (
+            Bug::RestartKeepsSeat,
+            a_restarted_holder_does_not_reuse_its_lease,
+        ),
+        (
+            Bug::NoLeaseCheck,
+            a_stalled_read_does_not_return_once_its_replica_is_removed,
+        ),
+        (
+            Bug::NoGathering,
+            a_view_change_that_is_interrupted_by_another_loses_nothing,
+        ),
+        (Bug::PurgeAtOnce, a_slow_read_does_not_outlast_a_tombstone),
+    ];
+    for (bug, race) in races {
+        plant(Some(bug));
+        assert!(std::panic::catch_unwind(race).is_err(), "{bug:?} got away");
+    }
 }

@@ -331,6 +331,7 @@ impl Fenced {
                 cx.ask_disk(scan, Then::SendPage(from, round));
             }
             Message::Bury(round, items) => {
+                self.sweeper.defer(cx);
                 replica.run(cx, Job::Store(Purpose::Bury(from, round), items));
             }
             Message::Purge(items) => replica.run(cx, Job::Store(Purpose::Purge, items)),

@@ -51,7 +51,9 @@ impl Queries {
         round: RoundId,
         answer: Result<Vec<Item>, Refusal>,
     ) -> Option<Request> {
-        let query = self.rounds.get_mut(&round)?;
+        // An overdue round may hold a value whose tombstone has since been swept.
+        let query = self.rounds.get_mut(&round);
+        let query = query.filter(|query| cx.now() < query.request.deadline)?;
         match answer {
             Ok(items) if items.len() == query.request.claims.len() => query.merge(from, items),
             Err(Refusal::TooLarge) => {

@@ -28,6 +28,8 @@ pub(super) struct Succession {
     quorate_since: Option<Instant>,
     /// Since when the view has needed a change that drops these members.
     needed: Option<(NodeSet, Instant)>,
+    /// The search for a clique is too costly to repeat for every heartbeat of a large cluster.
+    next_search: Instant,
 }
 
 /// The latest heartbeat of each node that this one hears, with its own.
@@ -55,6 +57,8 @@ impl Succession {
 
     pub(super) fn enter_view(&mut self, cx: &Context) {
         self.dead &= cx.members;
+        // A node that was away must not undo the orders that came after its own.
+        self.reconfiguration = None;
         self.renewal = false;
         self.needed = None;
     }
@@ -84,7 +88,14 @@ impl Succession {
             return None;
         }
         let quorate_since = *self.quorate_since.get_or_insert(now);
-        let kept = witnesses.clique(cx, voters);
+        let kept = if witnesses.all_hear_each_other(voters) {
+            voters
+        } else if now >= self.next_search {
+            self.next_search = now + timing.heartbeat / 2;
+            witnesses.clique(cx, voters)
+        } else {
+            return None;
+        };
         let prompt = peers.heard_within(now, timing.suspicion) | NodeSet::of(me);
         // A view with a member that is falling silent would only stall.
         let planned = kept
@@ -227,28 +238,38 @@ impl Witnesses<'_> {
         deaf | (others - self.hears(id))
     }
 
+    fn all_hear_each_other(&self, nodes: NodeSet) -> bool {
+        nodes.iter().all(|id| nodes.is_subset(self.hears(id)))
+    }
+
     /// A large part of `nodes` that has this node and no broken link.
     fn clique(&self, cx: &Context, mut nodes: NodeSet) -> NodeSet {
-        while !nodes.iter().all(|id| nodes.is_subset(self.hears(id))) {
-            let badness = |id: NodeId| {
-                let broken = self.broken_links(id, nodes);
+        let hears: Vec<_> = nodes.iter().map(|id| (id, self.hears(id))).collect();
+        let broken_links = |&(id, own): &(NodeId, NodeSet)| {
+            let deaf = hears.iter().filter(|(_, theirs)| !theirs.contains(id));
+            (id, (nodes - own) | deaf.map(|(other, _)| *other).collect())
+        };
+        let mut broken: Vec<_> = hears.iter().map(broken_links).collect();
+        loop {
+            broken.retain(|(id, links)| {
+                *id != self.me && nodes.contains(*id) && links.intersects(nodes)
+            });
+            let badness = |&(id, links): &(NodeId, NodeSet)| {
                 let rest = (nodes & cx.readers) - NodeSet::of(id);
                 let dispensable = cx.view().ring.has_read_quorum(rest);
-                let cut_from_me = broken.contains(self.me);
-                let key = (
+                let cut_from_me = links.contains(self.me);
+                (
                     cut_from_me,
                     dispensable,
-                    broken.len(),
+                    (links & nodes).len(),
                     !cx.readers.contains(id),
                     id,
-                );
-                (!broken.is_empty() && id != self.me).then_some(key)
+                )
             };
-            let Some((.., worst)) = nodes.iter().filter_map(badness).max() else {
-                break;
+            let Some((.., worst)) = broken.iter().map(badness).max() else {
+                return nodes;
             };
             nodes.remove(worst);
         }
-        nodes
     }
 }

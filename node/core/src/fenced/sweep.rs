@@ -3,12 +3,21 @@
 //! A tombstone can go once every member has stored it and its epoch is over. No older value of
 //! its key is then left on a member or in a message that would be heeded, and the key's next
 //! version is higher by its epoch alone. A node that was away loses the key when it copies.
+//!
+//! A coordinator may still hold an older value that it was told before the burial, and would
+//! prefer it to no value at all. So tombstones rest until every such request has timed out.
+
+use std::collections::VecDeque;
+use std::time::Duration;
 
 use rand::RngExt;
 
 use super::context::{Context, Then};
 use super::message::{Message, Phase, RoundId};
+use crate::planted::planted;
 use crate::{DiskRequest, Instant, Items, Key, NodeId, NodeSet, Page};
+
+const MOST_RESTING_PAGES: usize = 32;
 
 #[derive(Clone, Debug, Hash)]
 struct Burial {
@@ -24,6 +33,8 @@ pub(super) struct Sweeper {
     epoch_began: Instant,
     next_sweep: Instant,
     burial: Option<Burial>,
+    /// Buried tombstones, and when they may go.
+    resting: VecDeque<(Instant, Items)>,
 }
 
 impl Sweeper {
@@ -32,13 +43,22 @@ impl Sweeper {
             epoch_began: cx.now(),
             next_sweep: next_sweep(cx),
             burial: None,
+            resting: VecDeque::new(),
         }
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context) {
+        // Not in the tick that purges, or the scan would find the same tombstones again.
+        let idle = self.resting.is_empty();
+        let due = self
+            .resting
+            .partition_point(|(at, _)| cx.now() >= *at || planted!(PurgeAtOnce));
+        for (_, tombstones) in self.resting.drain(..due) {
+            cx.send_all(cx.members, Message::Purge(tombstones));
+        }
         // A page that is being copied could hold an older value.
         let copying = cx.readers != cx.members || cx.view().transition.is_some();
-        if cx.now() >= self.next_sweep && cx.phase == Phase::Active && !copying {
+        if cx.now() >= self.next_sweep && cx.phase == Phase::Active && !copying && idle {
             self.scan(cx, None);
         }
     }
@@ -65,7 +85,8 @@ impl Sweeper {
         } else if next_after.is_some() {
             self.scan(cx, next_after);
         }
-        some_are_young && cx.now().since(self.epoch_began) >= cx.settings.sweep_interval * 3
+        let idle = self.burial.is_none() && self.resting.is_empty();
+        idle && some_are_young && cx.now().since(self.epoch_began) >= cx.settings.sweep_interval * 3
     }
 
     pub(super) fn buried(&mut self, cx: &mut Context, from: NodeId, id: RoundId) {
@@ -73,15 +94,23 @@ impl Sweeper {
             burial.id == id && burial.awaited.remove(from) && burial.awaited.is_empty()
         };
         if let Some(burial) = self.burial.take_if(done) {
-            cx.send_all(cx.members, Message::Purge(burial.tombstones));
-            if burial.next_after.is_some() {
-                self.scan(cx, burial.next_after);
+            self.resting
+                .push_back((cx.now() + rest(cx), burial.tombstones));
+            match burial.next_after {
+                Some(_) if self.resting.len() == MOST_RESTING_PAGES => self.next_sweep = cx.now(),
+                Some(after) => self.scan(cx, Some(after)),
+                None => {}
             }
         }
     }
 
+    /// Leaves the work to a node that has begun it.
+    pub(super) fn defer(&mut self, cx: &mut Context) {
+        self.next_sweep = next_sweep(cx) + rest(cx);
+    }
+
     fn scan(&mut self, cx: &mut Context, after: Option<Key>) {
-        self.next_sweep = next_sweep(cx);
+        (self.next_sweep, self.burial) = (next_sweep(cx), None);
         let tombstones_only = true;
         cx.ask_disk(
             DiskRequest::Scan {
@@ -91,6 +120,11 @@ impl Sweeper {
             Then::Sweep,
         );
     }
+}
+
+/// The extra lease covers the drift between this clock and a coordinator's.
+fn rest(cx: &Context) -> Duration {
+    cx.timing.request + cx.timing.lease
 }
 
 /// At a random time, so that one node usually does the work for all.

@@ -83,6 +83,8 @@ impl Updates {
             return;
         };
         match answer {
+            // The earlier grants may hold a value whose tombstone has since been swept.
+            Ok(_) if batch.is_locking() && batch.is_overdue(cx.now()) => {}
             Ok(items) => {
                 batch.granted(cx, from, grant, items);
                 self.commit_if_staged(cx, txn);
