@@ -106,6 +106,13 @@ impl FromStr for Workload {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
+        // Maelstrom's names.
+        let name = match name {
+            "lin-kv" => "register",
+            "txn-list-append" => "list-append",
+            "txn-rw-register" => "rw-register",
+            name => name,
+        };
         let found = Self::ALL.iter().find(|workload| workload.name() == name);
         found.copied().ok_or_else(|| {
             let names: Vec<_> = Self::ALL.iter().map(|workload| workload.name()).collect();

@@ -32,6 +32,7 @@ use self::workspace::Workspace;
 use crate::hosts::Command;
 
 pub(crate) use self::clock::{Order as ClockOrder, boot_id};
+pub(crate) use self::processes::{status, stopped};
 pub(crate) use self::sockets::{encode_probe, reserve_ports};
 
 /// The arguments of `circlet agent`. A program that is used as the hosts' binary must pass

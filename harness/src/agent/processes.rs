@@ -120,7 +120,7 @@ impl Processes {
     }
 }
 
-async fn stopped(pid: Pid) -> bool {
+pub(crate) async fn stopped(pid: Pid) -> bool {
     let options = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
     loop {
         match os::waitid(WaitId::Pid(pid), options) {
@@ -156,7 +156,7 @@ fn start(command: &Command, run_dir: &str) -> Result<(Child, Pid)> {
     Ok((child, pid))
 }
 
-fn status(status: ExitStatus) -> Status {
+pub(crate) fn status(status: ExitStatus) -> Status {
     status
         .signal()
         .map_or(Status::Code(status.code().unwrap_or(-1)), Status::Signal)

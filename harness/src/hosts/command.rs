@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fmt;
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -106,6 +109,16 @@ pub(crate) fn last_words(output: &[u8]) -> String {
         .take_while(|line| !line.starts_with('{'))
         .count();
     lines[lines.len().saturating_sub(plain.clamp(1, 3))..].join(" / ")
+}
+
+/// The same of a log on this machine.
+pub(crate) fn last_words_of(log: &Path) -> String {
+    let mut tail = Vec::new();
+    if let Ok(mut file) = File::open(log) {
+        let _ = file.seek(SeekFrom::End(-1000));
+        let _ = file.read_to_end(&mut tail);
+    }
+    last_words(&tail)
 }
 
 /// A command for a child of this process that cannot outlive it, and that Ctrl-C does not reach.

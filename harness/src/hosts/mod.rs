@@ -24,8 +24,8 @@ use futures_util::future::join_all;
 
 pub use self::cluster::Cluster;
 pub(crate) use self::cluster::Needs;
-pub(crate) use self::command::last_words;
 pub use self::command::{Command, child, shell_line};
+pub(crate) use self::command::{last_words, last_words_of};
 pub use self::host::Host;
 pub(crate) use self::host::{FIRST_PORT, PORT_RANGE};
 pub use self::local::Local;

@@ -1,7 +1,7 @@
 //! One node's place on a host: its folder, its ports, its process and its log.
 
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use circlet_nemesis::Node;
 use circlet_nemesis::firewall::{Endpoint, PORTS_PER_NODE};
 
-use super::command::last_words;
+use super::command::last_words_of;
 use super::connection::Sink;
 use super::host::{PORT_RANGE, Process};
 use super::tunnel::Tunnel;
@@ -182,12 +182,7 @@ impl Site {
     }
 
     pub(crate) fn last_words(&self) -> String {
-        let mut tail = Vec::new();
-        if let Ok(mut file) = File::open(&self.log_path) {
-            let _ = file.seek(SeekFrom::End(-1000));
-            let _ = file.read_to_end(&mut tail);
-        }
-        last_words(&tail)
+        last_words_of(&self.log_path)
     }
 
     pub(crate) async fn wipe(&self) -> Result<()> {

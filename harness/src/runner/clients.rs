@@ -236,10 +236,18 @@ impl Workload {
                 total[kind] += counts.total();
             }
         }
+        let (succeeded, invoked) = (ok[0] + ok[1], total[0] + total[1]);
+        let least = self.run.test.availability;
+        if (succeeded as f64 / invoked as f64) < least {
+            let text = format!(
+                "{succeeded} of {invoked} operations succeeded, and the availability must be {least}"
+            );
+            journal.problem(ProblemKind::Unavailable, text);
+        }
         let too_few = |ok: u64, total: u64| (ok as f64) < total as f64 * LEAST_SUCCESS_SHARE;
         let starved =
             (0..2).any(|kind| total[kind] >= FEWEST_SUCCESSES && too_few(ok[kind], total[kind]));
-        if starved || ok[0] + ok[1] < FEWEST_SUCCESSES {
+        if starved || succeeded < FEWEST_SUCCESSES {
             let text = format!(
                 "almost nothing succeeded: {} of {} reads and {} of {} writes",
                 ok[0], total[0], ok[1], total[1]

@@ -83,6 +83,12 @@ pub async fn run(
         .clone_from(&test.consistency_models);
     // Mistakes that need no host are found before any is opened.
     test.schedule(&system.ring(), Vec::new())?;
+    if !system.workloads().contains(&test.workload) {
+        let known: Vec<_> = system.workloads().iter().map(|it| it.name()).collect();
+        let (name, known) = (system.name(), known.join(", "));
+        let reason = format!("{name} has no workload {}, only {known}", test.workload);
+        return Err(Refused::because(reason).into());
+    }
 
     let folder = Folder::create(&test.store, &format!("{}-{}", system.name(), test.workload))
         .map_err(Refused::because)?;

@@ -33,6 +33,8 @@ pub enum ProblemKind {
     NoCommit,
     /// A reply did not match its request.
     BadReply,
+    /// A smaller share of the operations succeeded than was asked for.
+    Unavailable,
     /// Almost nothing succeeded.
     NothingSucceeded,
     /// A requested fault did not take effect.
@@ -142,7 +144,9 @@ fn verdict(problems: &[Problem]) -> Verdict {
         .any(|problem| matches!(problem.kind, HostLost | HealFailed));
     let verdicts = problems.iter().map(|problem| match problem.kind {
         NoRecovery | NoCommit if hosts_failed => Verdict::Unknown,
-        NodeDied | NoRecovery | NoCommit | BadReply | BrokenInvariant => Verdict::Invalid,
+        NodeDied | NoRecovery | NoCommit | BadReply | BrokenInvariant | Unavailable => {
+            Verdict::Invalid
+        }
         NothingSucceeded | NoEffect | HealFailed | HostLost | CutShort => Verdict::Unknown,
     });
     verdicts.max().unwrap_or(Verdict::Valid)

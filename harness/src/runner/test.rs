@@ -36,6 +36,8 @@ pub struct Test {
     pub settings: Settings,
     /// The levels that transactions must keep.
     pub consistency_models: Vec<Level>,
+    /// The least share of the workload's operations that must be `ok`.
+    pub availability: f64,
     /// The faults.
     pub faults: Faults,
     /// The delays of the healthy network. If there are any, they replace a script's.
@@ -67,6 +69,7 @@ impl Test {
             workload: Workload::default(),
             settings: Settings::new(seed),
             consistency_models: vec![Level::StrictSerializable],
+            availability: 0.0,
             faults: Faults::Scripted(Schedule::default()),
             delays: Delays::default(),
             time_limit: None,

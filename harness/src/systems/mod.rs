@@ -1,6 +1,12 @@
 //! Systems under test. The runner knows them only through [`System`] and [`Client`].
 
 mod circlet;
+mod etcd;
+mod file;
+mod maelstrom;
+mod program;
+mod protocol;
+mod redis;
 
 use std::collections::BTreeMap;
 
@@ -8,10 +14,14 @@ use anyhow::Result;
 pub use async_trait::async_trait;
 use circlet_checker::Record;
 use circlet_nemesis::{Kind, Node, Ring};
-use circlet_workloads::Operation;
+use circlet_workloads::{Operation, Workload};
 use serde::{Deserialize, Serialize};
 
 pub use self::circlet::Circlet;
+pub use self::etcd::{Etcd, EtcdClient};
+pub use self::file::SystemFile;
+pub use self::maelstrom::{Distribution, Maelstrom, MaelstromOptions};
+pub use self::redis::Redis;
 use crate::hosts::{Cluster, Site, Traffic};
 
 /// A system under test, for one run.
@@ -28,6 +38,11 @@ pub trait System: Send + Sync {
     /// How it is configured, for people to read.
     fn settings(&self) -> BTreeMap<String, String> {
         BTreeMap::new()
+    }
+
+    /// The workloads that its client can run, with the usual one first.
+    fn workloads(&self) -> Vec<Workload> {
+        Workload::ALL.into()
     }
 
     /// How its nodes talk to each other, which decides who can come between them.
@@ -108,7 +123,8 @@ pub trait Client: Send {
 }
 
 /// Why an operation got no answer.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
 #[non_exhaustive]
 pub enum Failure {
     /// It did not happen and never will. It is recorded as `fail`.

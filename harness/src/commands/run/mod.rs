@@ -23,6 +23,9 @@ const EXAMPLES: &str = "Examples:
   circlet run --nemesis kill,pause,partition
   circlet run --hosts netns --quorum majority:5 --workload register --nemesis all
   circlet run --nodes vm1,vm2,vm3 --username debian --nemesis partition
+  circlet run --system etcd --hosts netns --nemesis kill,pause,partition
+  circlet run --system my-store.toml --nemesis kill,pause
+  circlet run --bin ./node.py -w lin-kv --node-count 3 --rate 100 --nemesis partition
   circlet run --schedule store/latest/schedule.toml";
 
 #[derive(clap::Args)]
@@ -71,8 +74,8 @@ async fn run_all(args: &Args, hosts: &dyn Hosts) -> Result<Vec<Results>> {
     let first_seed = args.seed.unwrap_or_else(|| rand::random::<u32>().into());
     let mut runs = Vec::new();
     for seed in (0..args.test_count).map(|number| first_seed.wrapping_add(number)) {
-        let system = args.system.system()?;
-        let mut test = args.test.test(&system.ring(), &args.store, seed)?;
+        let system = args.system.system(hosts, seed)?;
+        let mut test = args.test.test(system.as_ref(), &args.store, seed)?;
         test.command = repeat_command(
             std::env::args_os()
                 .skip(1)

@@ -1,35 +1,159 @@
 //! The flags that say what is tested.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
-use circlet::systems::{Circlet, System};
+use circlet::hosts::Hosts;
+use circlet::systems::{
+    Circlet, Distribution, Etcd, Maelstrom, MaelstromOptions, Redis, System, SystemFile,
+};
 use circlet_quorum::Spec;
 
-use crate::cli::usage;
+use crate::cli::{parse_duration, usage};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "System")]
 pub(crate) struct SystemFlags {
-    /// The system under test
-    #[arg(long, default_value = "circlet")]
-    system: String,
-    /// Circlet's quorum system, which also gives the number of nodes
-    #[arg(long, value_name = "SPEC", default_value = "alpha:3x2:2")]
-    quorum: Spec,
-    /// Circlet's replication protocol
-    #[arg(long, default_value = "fenced", value_parser = ["fenced", "published"])]
-    protocol: String,
+    /// The system under test [default: circlet]
+    #[arg(long, value_name = "circlet|etcd|redis|FILE.toml")]
+    system: Option<String>,
+    /// Test a program that was written for Maelstrom
+    #[arg(long, value_name = "MAELSTROM_NODE", conflicts_with = "system")]
+    bin: Option<PathBuf>,
+    /// Circlet's quorum system, which also gives the number of nodes [default: alpha:3x2:2]
+    #[arg(long, value_name = "SPEC")]
+    quorum: Option<Spec>,
+    /// Circlet's replication protocol [default: fenced]
+    #[arg(long, value_parser = ["fenced", "published"])]
+    protocol: Option<String>,
+    /// How many nodes another system has [default: 3, the file's, or 5 with --bin]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=250))]
+    node_count: Option<u16>,
+    /// Each member of etcd answers reads from its own copy, which may be stale
+    #[arg(long)]
+    serializable_reads: bool,
+    /// etcd's clients and members use TLS
+    #[arg(long)]
+    tls: bool,
+    /// With --bin: how long a message between nodes takes on average [default: 0]
+    #[arg(long, value_name = "MS", value_parser = milliseconds)]
+    latency: Option<Duration>,
+    /// With --bin: how that varies [default: constant]
+    #[arg(long, value_name = "SHAPE")]
+    latency_dist: Option<Distribution>,
+    /// With --bin: show the nodes' logs
+    #[arg(long)]
+    log_stderr: bool,
+    /// With --bin: show each message when it is sent
+    #[arg(long)]
+    log_net_send: bool,
+    /// With --bin: show each message when it arrives
+    #[arg(long)]
+    log_net_recv: bool,
+    /// More arguments for each node of another system
+    #[arg(last = true, value_name = "ARGS")]
+    args: Vec<String>,
 }
 
 impl SystemFlags {
     /// A system for one run.
-    pub(crate) fn system(&self) -> Result<Arc<dyn System>> {
-        match self.system.as_str() {
-            "circlet" => Ok(Arc::new(Circlet::new(self.quorum.clone(), &self.protocol))),
+    pub(crate) fn system(&self, hosts: &dyn Hosts, seed: u64) -> Result<Arc<dyn System>> {
+        if let Some(program) = &self.bin {
+            return self.maelstrom(program, hosts, seed);
+        }
+        let (nodes, args) = (self.node_count.unwrap_or(3), self.args.clone());
+        match self.system.as_deref().unwrap_or("circlet") {
+            "circlet" => {
+                self.allow("--system circlet", &["--quorum", "--protocol"])?;
+                let quorum = self.quorum.clone().map_or("alpha:3x2:2".parse(), Ok)?;
+                let protocol = self.protocol.as_deref().unwrap_or("fenced");
+                Ok(Arc::new(Circlet::new(quorum, protocol)))
+            }
+            "etcd" => {
+                let flags = ["--node-count", "--serializable-reads", "--tls", "-- ARGS"];
+                self.allow("--system etcd", &flags)?;
+                let etcd = Etcd::new(nodes).serializable_reads(self.serializable_reads);
+                Ok(Arc::new(etcd.tls(self.tls).args(args)))
+            }
+            "redis" => {
+                self.allow("--system redis", &["--node-count", "-- ARGS"])?;
+                Ok(Arc::new(Redis::new(nodes).args(args)))
+            }
+            file if file.ends_with(".toml") || Path::new(file).is_file() => {
+                self.allow("a system file", &["--node-count", "-- ARGS"])?;
+                let system = SystemFile::read(Path::new(file), self.node_count).map_err(usage)?;
+                Ok(Arc::new(system.args(args)))
+            }
             other => Err(usage(format!(
-                "there is no system `{other}`; choose from circlet"
+                "there is no system `{other}`; choose from circlet, etcd, redis and a FILE.toml"
             ))),
         }
     }
+
+    fn maelstrom(&self, program: &Path, hosts: &dyn Hosts, seed: u64) -> Result<Arc<dyn System>> {
+        let flags = [
+            "--node-count",
+            "--latency",
+            "--latency-dist",
+            "--log-stderr",
+            "--log-net-send",
+            "--log-net-recv",
+            "-- ARGS",
+        ];
+        self.allow("--bin", &flags)?;
+        if hosts.kind() == "ssh" {
+            return Err(usage(
+                "--bin runs its nodes on this machine, so it takes no SSH hosts; --node-count says how many",
+            ));
+        }
+        let mut options = MaelstromOptions::default();
+        options.args.clone_from(&self.args);
+        options.node_count = self.node_count;
+        options.latency = self.latency.unwrap_or_default();
+        options.latency_distribution = self.latency_dist.unwrap_or_default();
+        options.seed = seed;
+        options.log_stderr = self.log_stderr;
+        options.log_net_send = self.log_net_send;
+        options.log_net_recv = self.log_net_recv;
+        let system =
+            Maelstrom::new(program, options).map_err(|error| usage(error.context("--bin")))?;
+        Ok(Arc::new(system))
+    }
+
+    /// Refuses a flag that would be ignored.
+    fn allow(&self, system: &str, allowed: &[&str]) -> Result<()> {
+        let flags = [
+            ("--quorum", self.quorum.is_some()),
+            ("--protocol", self.protocol.is_some()),
+            ("--node-count", self.node_count.is_some()),
+            ("--serializable-reads", self.serializable_reads),
+            ("--tls", self.tls),
+            ("--latency", self.latency.is_some()),
+            ("--latency-dist", self.latency_dist.is_some()),
+            ("--log-stderr", self.log_stderr),
+            ("--log-net-send", self.log_net_send),
+            ("--log-net-recv", self.log_net_recv),
+            ("-- ARGS", !self.args.is_empty()),
+        ];
+        let mut given = flags.iter().filter(|(_, is_given)| *is_given);
+        match given.find(|(flag, _)| !allowed.contains(flag)) {
+            Some((flag, _)) => Err(usage(format!(
+                "{flag} does not apply to {system}, which takes {}",
+                allowed.join(", ")
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// As in Maelstrom, a number without a unit is milliseconds.
+fn milliseconds(text: &str) -> Result<Duration, String> {
+    let unit = if text.parse::<f64>().is_ok() {
+        "ms"
+    } else {
+        ""
+    };
+    parse_duration(&format!("{text}{unit}")).map_err(|error| error.to_string())
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use circlet::runner::{Faults, Test};
+use circlet::systems::System;
 use circlet_checker::Level;
 use circlet_nemesis::{Ring, Schedule, Selection};
 use circlet_workloads::Workload;
@@ -16,15 +17,10 @@ const MOST_CLIENTS: usize = 100_000;
 
 #[derive(clap::Args)]
 pub(crate) struct TestFlags {
-    /// list-append, register, rw-register, bank, set, counter or long-fork
-    #[arg(
-        short,
-        long,
-        value_name = "NAME",
-        default_value = "list-append",
-        help_heading = "Workload"
-    )]
-    workload: Workload,
+    /// list-append, register, rw-register, bank, set, counter or long-fork; or Maelstrom's lin-kv,
+    /// txn-list-append or txn-rw-register [default: list-append; with --bin, lin-kv]
+    #[arg(short, long, value_name = "NAME", help_heading = "Workload")]
+    workload: Option<Workload>,
     /// How long the workload runs [default: 30s, or as long as --schedule needs]
     #[arg(long, value_name = "D", value_parser = positive_duration, help_heading = "Workload")]
     time_limit: Option<Duration>,
@@ -90,16 +86,24 @@ pub(crate) struct TestFlags {
         help_heading = "Check"
     )]
     consistency_models: Vec<Level>,
+    /// The least share of operations that must be ok: from 0 to 1, or total
+    #[arg(long, value_name = "F|total", value_parser = availability, help_heading = "Check")]
+    availability: Option<f64>,
     /// How long the check may take before its verdict is unknown [default: 10m]
     #[arg(long, value_name = "D", value_parser = positive_duration, help_heading = "Check")]
     check_time_limit: Option<Duration>,
 }
 
 impl TestFlags {
-    pub(crate) fn test(&self, ring: &Ring, store: &Path, seed: u64) -> Result<Test> {
+    pub(crate) fn test(&self, system: &dyn System, store: &Path, seed: u64) -> Result<Test> {
+        let ring = &system.ring();
         let mut test = Test::new(store, seed);
         test.show_progress = true;
-        test.workload = self.workload;
+        set(
+            &mut test.workload,
+            self.workload.or(system.workloads().first().copied()),
+        );
+        set(&mut test.availability, self.availability);
         test.time_limit = self.time_limit;
         test.concurrency = self.concurrency.clients(ring.nodes().len())?;
         test.rate = self.rate;
@@ -165,6 +169,17 @@ fn rate(text: &str) -> Result<f64, &'static str> {
         .ok()
         .filter(|rate| (0.001..=1e9).contains(rate))
         .ok_or("it must be a number from 0.001 to 1e9")
+}
+
+fn availability(text: &str) -> Result<f64, &'static str> {
+    let share = if text == "total" {
+        Some(1.0)
+    } else {
+        text.parse().ok()
+    };
+    share
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("it must be a number from 0 to 1, or total")
 }
 
 #[derive(Clone, Copy)]

@@ -4,6 +4,7 @@ mod local;
 mod namespaces;
 mod paper;
 mod ssh;
+mod systems;
 mod tunnel;
 mod validity;
 mod vms;

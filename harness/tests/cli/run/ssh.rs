@@ -271,3 +271,22 @@ fn jepsens_flags_name_hosts_and_these_may_share_a_home() {
     circlet("clean --nodes a,b,c").exits_with(0);
     assert_eq!(fs::read_dir(home.join(".circlet")).unwrap().count(), 0);
 }
+
+#[test]
+#[ignore = "needs root, sshd, sudo, nftables, iproute2, etcd, redis-server and Python"]
+fn other_systems_run_there_too_even_through_a_tunnel() {
+    let server = Server::start();
+    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/examples/tiny-kv");
+    std::os::unix::fs::symlink(example, server.sshd.path("example")).unwrap();
+    let file = server.sshd.path("example/tiny-kv.toml");
+    for (system, hosts) in [
+        ("etcd", &THREE[..]),
+        ("redis --node-count 1", &THREE[2..]),
+        (file.to_str().unwrap(), &THREE[..]),
+    ] {
+        let line = "run --json --rate 100 --nemesis kill:one --time-limit 2 --nemesis-interval 1";
+        let mut run = server.circlet(&format!("{line} --system {system}"), hosts);
+        assert_eq!(faults(&run.results(0)), "kill");
+    }
+    assert!(processes_in(server.homes.path()).is_empty());
+}

@@ -1,0 +1,214 @@
+//! Maelstrom's requests and replies, which a Maelstrom node and a system file's client both speak.
+
+use circlet_checker::{Kind, Record, Value};
+use circlet_nemesis::Node;
+use circlet_workloads::{Operation, Workload};
+use serde_json::{Value as Json, json};
+
+use super::Failure;
+
+pub(super) const NOT_SUPPORTED: i64 = 10;
+pub(super) const MALFORMED_REQUEST: i64 = 12;
+pub(super) const KEY_DOES_NOT_EXIST: i64 = 20;
+pub(super) const PRECONDITION_FAILED: i64 = 22;
+/// The error codes that promise that nothing happened.
+const DEFINITE: [i64; 9] = [1, 10, 11, 12, 14, 20, 21, 22, 30];
+const MOST_QUOTED_CHARS: usize = 300;
+
+/// A message, as the line that carries it.
+pub(super) fn line(src: &str, dest: &str, body: &Json) -> String {
+    json!({"src": src, "dest": dest, "body": body}).to_string()
+}
+
+/// The start of what a program said, on one line and safe for a terminal.
+pub(super) fn quote(text: impl ToString) -> String {
+    let text = text.to_string();
+    let printable = |c: char| if c.is_control() { ' ' } else { c };
+    let start = text.trim().chars().take(MOST_QUOTED_CHARS);
+    start.map(printable).collect()
+}
+
+pub(super) fn init(node: Node, nodes: &[Node]) -> Json {
+    json!({"type": "init", "node_id": node, "node_ids": nodes})
+}
+
+/// The body of an operation's request, without its `msg_id`.
+pub(super) fn request(op: &Operation) -> Json {
+    let (key, value) = (op.key, json!(op.value));
+    match (op.f, &op.value) {
+        ("txn", _) => json!({"type": "txn", "txn": value}),
+        ("init" | "read", Value::Map(accounts)) => {
+            let f = if op.is_read() { "r" } else { "w" };
+            let steps = accounts.iter().map(|(key, value)| json!([f, key, value]));
+            json!({"type": "txn", "txn": steps.collect::<Json>()})
+        }
+        ("read", _) => json!({"type": "read", "key": key}),
+        ("cas", _) => json!({"type": "cas", "key": key, "from": value[0], "to": value[1]}),
+        ("transfer", _) => {
+            json!({"type": "transfer", "from": value["from"], "to": value["to"], "amount": value["amount"]})
+        }
+        ("add", _) if op.workload == Workload::Set => {
+            json!({"type": "add", "key": key, "element": value})
+        }
+        ("add", _) => json!({"type": "add", "key": key, "delta": value}),
+        (f, _) => json!({"type": f, "key": key, "value": value}),
+    }
+}
+
+/// What the body of a reply says became of the operation.
+pub(super) fn completion(op: &Operation, process: u64, reply: &Json) -> Result<Record, Failure> {
+    let request = request(op);
+    let bad = |why: &str| {
+        let (reply, request) = (quote(reply), quote(&request));
+        Failure::BadReply(format!("{why}, in the reply {reply} to {request}"))
+    };
+    let kind = request["type"].as_str().unwrap_or_default();
+    let value = if reply["type"] == "error" {
+        let code = reply["code"].as_i64();
+        let code = code.ok_or_else(|| bad("an error needs a number as its `code`"))?;
+        let text = quote(reply["text"].as_str().unwrap_or_default());
+        let error = format!("error {code} {text}").trim_end().to_string();
+        match (kind, code) {
+            // Were this a failure, a key that has vanished would go unseen.
+            ("read", KEY_DOES_NOT_EXIST) => read(op.workload, &Json::Null),
+            ("cas" | "transfer", KEY_DOES_NOT_EXIST | PRECONDITION_FAILED) => {
+                let refused = op.complete(process, Kind::Fail, op.value.clone());
+                return Ok(refused.with_error(error));
+            }
+            _ if DEFINITE.contains(&code) => return Err(Failure::Definite(error)),
+            _ => return Err(Failure::Indefinite(error)),
+        }
+    } else if reply["type"] != format!("{kind}_ok") {
+        return Err(bad(&format!("the `type` must be {kind}_ok or error")));
+    } else if kind == "txn" {
+        transaction(op, &request["txn"], &reply["txn"])
+    } else if kind == "read" {
+        let value = reply.get("value").ok_or("there is no `value`");
+        value.and_then(|value| read(op.workload, value))
+    } else {
+        Ok(op.value.clone())
+    };
+    Ok(op.complete(process, Kind::Ok, value.map_err(bad)?))
+}
+
+fn read(workload: Workload, value: &Json) -> Result<Value, &'static str> {
+    let holds_lists = matches!(workload, Workload::ListAppend | Workload::Set);
+    match value {
+        Json::Null if holds_lists => Ok(Value::List(Vec::new())),
+        Json::Null if workload == Workload::Counter => Ok(Value::Int(0)),
+        Json::Array(items) if holds_lists && items.iter().all(Json::is_i64) => {
+            Ok(value.clone().into())
+        }
+        _ if holds_lists => Err("a read must give a list of integers, or null"),
+        _ if value.is_null() || value.is_i64() => Ok(value.clone().into()),
+        _ => Err("a read must give an integer, or null"),
+    }
+}
+
+/// The operation's value, with its reads filled in.
+fn transaction(op: &Operation, asked: &Json, done: &Json) -> Result<Value, &'static str> {
+    const DIFFERS: &str = "`txn` must repeat the request's steps, with only the reads filled in";
+    let (asked, done) = asked.as_array().zip(done.as_array()).ok_or(DIFFERS)?;
+    if asked.len() != done.len() {
+        return Err(DIFFERS);
+    }
+    let mut value = op.value.clone();
+    for (index, (asked, done)) in asked.iter().zip(done).enumerate() {
+        let result = match done.as_array().map(Vec::as_slice) {
+            Some([f, key, result]) if f == "r" && asked[0] == "r" && *key == asked[1] => {
+                read(op.workload, result)?
+            }
+            _ if asked == done => continue,
+            _ => return Err(DIFFERS),
+        };
+        match &mut value {
+            Value::Map(accounts) => accounts[index].1 = result,
+            Value::List(steps) => {
+                let key = asked[1].clone().into();
+                steps[index] = Value::List(vec![Value::keyword("r"), key, result]);
+            }
+            _ => return Err(DIFFERS),
+        }
+    }
+    Ok(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use circlet_workloads::{Generator, Settings};
+
+    use super::*;
+
+    fn verdict(op: &Operation, reply: Json) -> String {
+        match completion(op, 0, &reply) {
+            Ok(record) => format!("{} {}", record.kind, json!(record.value)),
+            Err(Failure::Definite(_)) => "definite".into(),
+            Err(Failure::Indefinite(_)) => "indefinite".into(),
+            Err(Failure::BadReply(_)) => "bad".into(),
+        }
+    }
+
+    fn register(f: &'static str, value: Json) -> Operation {
+        Operation::new(Workload::Register, f, Some(1), value.into())
+    }
+
+    #[test]
+    fn errors_are_definite_only_where_maelstrom_says_so() {
+        let error = |code| json!({"type": "error", "code": code});
+        let write = register("write", json!(5));
+        for code in [1, 10, 11, 12, 14, 20, 21, 22, 30] {
+            assert_eq!(verdict(&write, error(code)), "definite");
+        }
+        for code in [0, 2, 13, 31, 1000, -1] {
+            assert_eq!(verdict(&write, error(code)), "indefinite");
+        }
+        let (read, cas) = (register("read", Json::Null), register("cas", json!([1, 2])));
+        assert_eq!(verdict(&read, error(20)), "ok null");
+        assert_eq!(verdict(&cas, error(22)), "fail [1,2]");
+        assert_eq!(verdict(&cas, json!({"type": "error", "code": "22"})), "bad");
+    }
+
+    #[test]
+    fn a_reply_must_fit_its_request() {
+        let read = register("read", Json::Null);
+        let fine = json!({"type": "read_ok", "value": 3});
+        assert_eq!(verdict(&register("write", json!(3)), fine.clone()), "bad");
+        assert_eq!(verdict(&read, fine), "ok 3");
+        for reply in [
+            json!({"type": "read_ok"}),
+            json!({"type": "read_ok", "value": "3"}),
+            json!({"value": 3}),
+            json!(3),
+        ] {
+            assert_eq!(verdict(&read, reply), "bad");
+        }
+
+        let steps = json!([["append", 1, 2], ["r", 3, null]]);
+        let txn = Operation::new(Workload::ListAppend, "txn", None, steps.clone().into());
+        let answer = |steps| verdict(&txn, json!({"type": "txn_ok", "txn": steps}));
+        assert_eq!(answer(steps), r#"ok [["append",1,2],["r",3,[]]]"#);
+        for steps in [
+            json!([["append", 1, 2]]),
+            json!([["append", 1, 9], ["r", 3, [1]]]),
+            json!([["append", 1, 2], ["r", 4, [1]]]),
+            json!([["append", 1, 2], ["r", 3, 1]]),
+            json!([["append", 1, 2], ["r", 3]]),
+            json!([["r", 1, [2]], ["r", 3, [1]]]),
+            Json::Null,
+        ] {
+            assert_eq!(answer(steps), "bad");
+        }
+    }
+
+    #[test]
+    fn a_bank_is_opened_and_read_with_transactions() {
+        let mut settings = Settings::new(1);
+        settings.key_count = 2;
+        let generator = Generator::new(Workload::Bank, &settings).unwrap();
+        let opening = request(&generator.setup()[0]);
+        assert_eq!(opening["txn"], json!([["w", 0, 10], ["w", 1, 10]]));
+        let reply = json!({"type": "txn_ok", "txn": [["r", 0, 7], ["r", 1, 13]]});
+        let read = &generator.final_reads()[0];
+        assert_eq!(verdict(read, reply), r#"ok {"0":7,"1":13}"#);
+    }
+}

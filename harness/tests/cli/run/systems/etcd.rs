@@ -1,0 +1,38 @@
+use super::*;
+
+#[test]
+#[ignore = "needs etcd, nftables and iproute2"]
+fn it_is_valid_under_kill_pause_and_partition() {
+    let faulty = "--system etcd --hosts netns --nemesis kill,pause,partition --time-limit 6 --nemesis-interval 1";
+    let runs = ["register", "list-append --tls"]
+        .map(|workload| Circlet::run(&format!("{faulty} --workload {workload}")));
+    for mut run in runs {
+        assert_eq!(faults(&run.results(0)), "kill partition pause");
+    }
+}
+
+#[test]
+#[ignore = "needs etcd, nftables and iproute2"]
+fn serializable_reads_are_stale_under_a_partition() {
+    let schedule = "time_limit = 5\nfault = [\
+        {at = 1, kind = 'partition', cut = [['n1'], ['n2', 'n3']], must_commit = true}]";
+    let mut run = Circlet::run_with(
+        "--system etcd --serializable-reads --hosts netns -w register --concurrency 10n --op-timeout 1 --schedule s.toml",
+        &[("s.toml", schedule)],
+    );
+    let results = run.results(1);
+    assert_contains(&results["anomaly_types"].to_string(), &["stale-read"]);
+    assert_eq!(problems(&results), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs etcd and iproute2"]
+fn it_listens_only_on_its_own_ports_and_keeps_a_bank() {
+    let mut run = Circlet::run("--system etcd --node-count 1 -w bank --time-limit 600");
+    assert_listens_on_loopback(&mut run, 2);
+    eventually("transfers", || {
+        run.read("store/latest/history.jsonl").lines().count() > 400
+    });
+    run.signal(Signal::INT);
+    run.exits_with(0);
+}
