@@ -84,8 +84,13 @@ fn error_code(error: &anyhow::Error) -> u8 {
 
 /// Writes a line to standard output. A reader that has gone away, as `head` does, is no error.
 pub(crate) fn print(text: impl Display) -> Result<()> {
+    print_bytes(format!("{text}\n").as_bytes())
+}
+
+/// The same, for any bytes and without a newline.
+pub(crate) fn print_bytes(bytes: &[u8]) -> Result<()> {
     let mut out = io::stdout().lock();
-    match writeln!(out, "{text}").and_then(|()| out.flush()) {
+    match out.write_all(bytes).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => result.context("cannot write to standard output"),
     }

@@ -6,7 +6,7 @@ mod plot;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::cli::Exit;
 
@@ -28,12 +28,18 @@ enum Command {
     Sim(commands::sim::Args),
     /// Analyse, compare and plan quorum systems
     Quorum(commands::quorum::Args),
+    /// Start, inspect, change and back up a cluster of the store
+    Cluster(commands::cluster::Args),
+    /// Read and write a cluster's keys
+    Kv(commands::kv::Args),
     /// Run one node of the store
     Node(commands::node::Args),
     /// Boot local QEMU guests, and write their hosts file
     Vms(commands::vms::Args),
     /// Remove what a crashed run left on its hosts
     Clean(commands::clean::Args),
+    /// Print a completion script for a shell
+    Completions(commands::completions::Args),
     /// Serve a harness on standard input and output
     #[command(hide = true)]
     Agent(circlet::agent::Args),
@@ -46,6 +52,9 @@ impl Command {
             Self::Check(args) => commands::check::run(args),
             Self::Sim(args) => commands::sim::run(args),
             Self::Quorum(args) => commands::quorum::run(args),
+            Self::Cluster(args) => commands::cluster::run(args),
+            Self::Kv(args) => commands::kv::run(args),
+            Self::Completions(args) => commands::completions::run(&args, Cli::command()),
             Self::Node(args) => commands::node::run(args),
             Self::Vms(args) => commands::vms::run(args),
             Self::Clean(args) => commands::clean::run(args),

@@ -2,7 +2,11 @@
 
 pub(crate) mod check;
 pub(crate) mod clean;
+pub(crate) mod cluster;
+pub(crate) mod completions;
+mod connection;
 mod host_flags;
+pub(crate) mod kv;
 pub(crate) mod node;
 pub(crate) mod quorum;
 pub(crate) mod run;

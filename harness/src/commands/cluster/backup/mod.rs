@@ -1,0 +1,86 @@
+//! `circlet cluster backup`: a snapshot in a file.
+
+mod file;
+pub(super) mod restore;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use circlet_node::{Client, ClientError};
+
+use self::file::{Summary, Writer};
+use super::folder::ADMIN;
+use crate::cli::{Exit, print, print_json, usage};
+use crate::commands::connection::{Connection, classify};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The backup is the state at one instant, and holds every write that was \
+acknowledged before the command began. The file appears only when it is whole.
+
+Example:
+  circlet cluster backup monday.backup"
+)]
+pub(crate) struct Args {
+    /// The file to write. It must not exist
+    file: PathBuf,
+
+    /// Print one JSON value
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(super) async fn run(args: Args) -> Result<Exit> {
+    let (admin, path) = (args.connection.open(ADMIN)?, &args.file);
+    let cannot_write = || format!("cannot write {}", path.display());
+    if path.exists() {
+        return Err(usage(format!("{}: it exists", cannot_write())));
+    }
+    let folder = Path::new(".").join(path.with_file_name(""));
+    let draft = tempfile::NamedTempFile::new_in(&folder);
+    let draft = draft.with_context(cannot_write).map_err(usage)?;
+    let summary = save(&admin, draft.as_file()).await?;
+    let publish = || {
+        draft.as_file().sync_all()?;
+        draft.persist_noclobber(path)?;
+        File::open(folder)?.sync_all()
+    };
+    publish().with_context(cannot_write)?;
+    report("saved", &summary, args.json)
+}
+
+async fn save(admin: &Client, file: &File) -> Result<Summary> {
+    const CANNOT_WRITE: &str = "cannot write the snapshot";
+    let mut snapshot = admin.snapshot().await.map_err(classify)?;
+    let mut writer = Writer::new(file, snapshot.epoch()).context(CANNOT_WRITE)?;
+    let mut failures = 0;
+    loop {
+        match snapshot.next_page().await {
+            Ok(Some(page)) => {
+                let mut items = page.iter();
+                let added = items.try_for_each(|(key, item)| writer.add(key, item));
+                added.context(CANNOT_WRITE)?;
+                failures = 0;
+            }
+            Ok(None) => return writer.finish().context(CANNOT_WRITE),
+            Err(ClientError::Unreachable { .. }) if failures < 2 => failures += 1,
+            Err(error) => return Err(error).context("the snapshot was lost, so run this again"),
+        }
+    }
+}
+
+fn report(verb: &str, summary: &Summary, json: bool) -> Result<Exit> {
+    if json {
+        print_json(summary)?;
+    } else {
+        let (keys, bytes, sha256) = (summary.keys, summary.bytes, &summary.sha256);
+        print(format!(
+            "{verb} {keys} keys, {bytes} bytes, checksum {sha256}"
+        ))?;
+    }
+    Ok(Exit::Valid)
+}

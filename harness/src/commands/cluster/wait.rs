@@ -1,0 +1,52 @@
+//! Waiting for a change, and saying what it waits for.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use circlet_node::{Client, ClientError, NodeId, Status};
+use tokio::time::sleep;
+
+use super::status;
+use crate::cli::{Exit, parse_duration};
+use crate::commands::connection::classify;
+
+#[derive(clap::Args)]
+pub(super) struct Wait {
+    /// Stop waiting after this long, and exit with 2. The command can then be run again
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    time_limit: Option<Duration>,
+}
+
+impl Wait {
+    pub(super) async fn on(
+        &self,
+        admin: &Client,
+        change: impl Future<Output = Result<(), ClientError>>,
+    ) -> Result<Exit> {
+        let narrate = async {
+            let mut said = String::new();
+            loop {
+                sleep(Duration::from_secs(2)).await;
+                let summary = status::summary(&admin.survey().await);
+                if summary != said {
+                    eprintln!("waiting: {summary}");
+                    said = summary;
+                }
+            }
+        };
+        tokio::select! {
+            result = change => result.map(|()| Exit::Valid).map_err(classify),
+            never = narrate => never,
+            () = sleep(self.time_limit.unwrap_or(Duration::MAX)) => {
+                eprintln!("it has not finished: run the command again to go on");
+                Ok(Exit::Unknown)
+            }
+        }
+    }
+}
+
+pub(super) async fn until(admin: &Client, node: NodeId, holds: impl Fn(Status) -> bool) {
+    while !admin.status(node).await.is_ok_and(&holds) {
+        sleep(Duration::from_millis(100)).await;
+    }
+}
