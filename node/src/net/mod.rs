@@ -2,5 +2,7 @@
 
 pub(crate) mod call;
 pub(crate) mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 pub(crate) mod outbox;
 pub(crate) mod quic;

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use circlet_core::{Change, TxnId};
+use circlet_core::{Change, Node, TxnId};
 use tempfile::TempDir;
 
 use super::Folder;
@@ -211,4 +211,110 @@ fn a_journal_that_lost_synced_writes_is_refused() {
         );
         assert!(fixture.refusal().contains("is damaged"));
     }
+}
+
+#[test]
+fn a_frozen_store_has_its_staged_writes_and_nothing_later() {
+    let fixture = Fixture::new();
+    let mut engine = fixture.open().unwrap();
+    let stage = |serial, writes: &[(&'static str, Item)]| {
+        let writes = writes
+            .iter()
+            .map(|(key, item)| (Key::from(*key), item.clone()));
+        Change::Stage(TxnId(Epoch(1), fixture.config.id, serial), writes.collect())
+    };
+    let [old, new, newest] = [1, 2, 3].map(|count| item(count, Some("v")));
+    let changes = vec![
+        put("b", old.clone()),
+        put("c", new.clone()),
+        put("d", old.clone()),
+        stage(
+            1,
+            &[("a", old.clone()), ("b", item(2, None)), ("e", new.clone())],
+        ),
+        stage(2, &[("c", old.clone()), ("e", old.clone())]),
+    ];
+    engine.write(changes).unwrap();
+    let frozen = engine.freeze().unwrap();
+    let later = vec![put("d", newest.clone()), put("f", newest)];
+    engine.write(later).unwrap();
+    engine.sync().unwrap();
+
+    let items = [old.clone(), item(2, None), new.clone(), old, new];
+    let expected: Vec<_> = ["a", "b", "c", "d", "e"]
+        .map(Key::from)
+        .into_iter()
+        .zip(items)
+        .collect();
+    assert_eq!(frozen.page(None).unwrap().items, expected);
+    assert_eq!(frozen.page(Some(&"b".into())).unwrap().items, expected[2..]);
+}
+
+#[test]
+fn discarding_twice_keeps_the_store_that_had_the_data() {
+    let fixture = Fixture::new();
+    let mut engine = fixture.open().unwrap();
+    let kept = item(1, Some("kept"));
+    engine.write(vec![put("key", kept.clone())]).unwrap();
+    engine.sync().unwrap();
+    drop(engine);
+    for _ in 0..2 {
+        fixture.config.discard_data().unwrap();
+        let found = fixture.open().unwrap().item(&"key".into());
+        assert_eq!(found.unwrap(), Item::default());
+    }
+    let store = fixture.dir.path().join("store");
+    fs::remove_dir_all(&store).unwrap();
+    fs::rename(store.with_extension("discarded"), store).unwrap();
+    assert_eq!(fixture.open().unwrap().item(&"key".into()).unwrap(), kept);
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() {
+            copy_folder(&from, &to);
+        } else {
+            fs::copy(from, to).unwrap();
+        }
+    }
+}
+
+/// Never rewrite this folder: add another for each new format.
+#[test]
+fn a_folder_of_format_1_still_opens() {
+    let mut fixture = Fixture::new();
+    let store = fixture.dir.path().join("store");
+    fs::remove_dir_all(&store).unwrap();
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1");
+    copy_folder(&kept, &store);
+    let label: toml::Table =
+        toml::from_str(&fs::read_to_string(store.join("label.toml")).unwrap()).unwrap();
+    fixture.cluster = label["cluster"].clone().try_into().unwrap();
+
+    let mut engine = fixture.open().unwrap();
+    let page = engine.scan(None).unwrap();
+    let found: Vec<_> = page
+        .items
+        .iter()
+        .map(|(key, item)| (&key[..], item.value.as_deref()))
+        .collect();
+    let expected: [(&[u8], Option<&[u8]>); 3] = [
+        (b"deleted", None),
+        (b"in a table", Some(b"flushed")),
+        (b"in the journal", Some(b"\xff\0")),
+    ];
+    assert_eq!(found, expected);
+    assert_eq!(engine.scan_tombstones(None).unwrap().items.len(), 1);
+    let stored = engine.load().unwrap();
+    assert_eq!(
+        stored.staged[0].1[..],
+        [("staged".into(), item(1, Some("unreleased")))]
+    );
+    let (id, now) = (fixture.config.id, Default::default());
+    let status = Node::start(id, fixture.config.settings(), stored, now, 0).status(now);
+    assert_eq!(status.ring.spec().to_string(), "rowa:2");
+    assert_eq!(status.next_ring.unwrap().spec().to_string(), "majority:3");
+    assert_eq!((status.members.len(), status.staged), (2, 1));
 }
