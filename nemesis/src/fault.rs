@@ -19,6 +19,8 @@ use crate::{Error, Grudge, Node, Ring};
 #[non_exhaustive]
 #[allow(missing_docs)]
 pub enum Kind {
+    Replace,
+    Reconfigure,
     Wipe,
     Truncate,
     Bitflip,
@@ -54,11 +56,18 @@ impl Kind {
         Self::Truncate,
         Self::Bitflip,
         Self::PowerCut,
+        Self::Reconfigure,
+        Self::Replace,
     ];
 
     /// Whether it destroys data that was synced.
     pub fn destroys_data(self) -> bool {
         matches!(self, Self::Wipe | Self::Truncate | Self::Bitflip)
+    }
+
+    /// Whether it is something that an operator does, through the system's own commands.
+    pub fn is_operation(self) -> bool {
+        matches!(self, Self::Reconfigure | Self::Replace)
     }
 
     /// Whether it sets a clock.
@@ -154,6 +163,15 @@ pub enum Fault {
     },
     /// The node's machine resets at once, and loses what was not synced.
     PowerCut { nodes: Vec<Node> },
+    /// The cluster moves to another quorum system without these nodes, and back at the end.
+    /// If they are all its nodes, all stay. `seed` picks the system.
+    Reconfigure {
+        nodes: Vec<Node>,
+        #[serde(default)]
+        seed: u32,
+    },
+    /// Each node in turn is told to drop its data, and copies it again.
+    Replace { nodes: Vec<Node> },
 }
 
 impl Fault {
@@ -175,6 +193,8 @@ impl Fault {
             Self::Truncate { .. } => Kind::Truncate,
             Self::Bitflip { .. } => Kind::Bitflip,
             Self::PowerCut { .. } => Kind::PowerCut,
+            Self::Reconfigure { .. } => Kind::Reconfigure,
+            Self::Replace { .. } => Kind::Replace,
         }
     }
 
@@ -194,6 +214,8 @@ impl Fault {
             | Self::Wipe { nodes }
             | Self::Truncate { nodes, .. }
             | Self::Bitflip { nodes, .. }
+            | Self::Reconfigure { nodes, .. }
+            | Self::Replace { nodes }
             | Self::PowerCut { nodes } => nodes,
         }
     }

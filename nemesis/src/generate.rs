@@ -59,7 +59,7 @@ impl Schedule {
                     Some(lasts),
                     invent(kind, aim, ring, rng),
                 );
-                episode.when_healthy = kind.destroys_data();
+                episode.when_healthy = kind.destroys_data() || kind.is_operation();
                 episodes.push(episode);
             }
         }
@@ -210,6 +210,11 @@ fn invent(kind: Kind, aim: Aim, ring: &Ring, rng: &mut impl Rng) -> Fault {
             seed: rng.random(),
         },
         Kind::PowerCut => Fault::PowerCut { nodes },
+        Kind::Reconfigure => Fault::Reconfigure {
+            nodes,
+            seed: rng.random(),
+        },
+        Kind::Replace => Fault::Replace { nodes },
         Kind::Partition | Kind::Flap => unreachable!("cuts are aimed by shape"),
     }
 }

@@ -67,7 +67,7 @@ impl Aim {
     /// Those used when the user names none.
     pub(crate) fn usual(kind: Kind) -> Vec<Self> {
         // No system survives the loss of every copy, so more than one must be asked for.
-        if kind.destroys_data() {
+        if kind.destroys_data() || kind == Kind::Replace {
             return vec![Self::Target(Target::One)];
         }
         // In small clusters a third is the same as one.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, ensure};
 use circlet_nemesis::probe::Probe;
 use circlet_nemesis::{Conditions, Delays, Fault, Links, Ring};
+use tokio::time::timeout;
 
 use super::nodes::Nodes;
 use super::{NodeState, Run};
@@ -81,6 +82,11 @@ impl<'a> Inflictor<'a> {
             self.destroy_data(place, fault).await?;
         }
         self.reconcile().await?;
+        if fault.kind().is_operation() {
+            let limit = self.run.test.recovery_timeout;
+            let done = timeout(limit, self.operate(place, fault)).await;
+            done.with_context(|| format!("it had not finished after {limit:?}"))??;
+        }
 
         let moved_to = |state| {
             before
@@ -105,6 +111,20 @@ impl<'a> Inflictor<'a> {
             }
             _ => Ok(reachable),
         }
+    }
+
+    async fn operate(&self, place: usize, fault: &Fault) -> Result<()> {
+        let operator = self.run.system.operator().context("there is no operator")?;
+        if let Fault::Reconfigure { nodes, seed } = fault {
+            let note = format!("moved to {}", operator.reconfigure(nodes, *seed).await?);
+            self.run.journal.note(&note);
+            self.run.journal.timeline().faults[place].notes.push(note);
+            return Ok(());
+        }
+        for &node in fault.nodes() {
+            operator.replace(node).await.context(node)?;
+        }
+        Ok(())
     }
 
     async fn destroy_data(&mut self, place: usize, fault: &Fault) -> Result<()> {
@@ -140,6 +160,7 @@ impl<'a> Inflictor<'a> {
 
     /// Ends these faults at once. Nodes with damaged data start again without it.
     pub(super) async fn end(&mut self, places: &[usize]) -> Result<()> {
+        let was_reconfigured = self.is_reconfigured();
         self.in_force.retain(|place, _| !places.contains(place));
         let damaged = self
             .nodes
@@ -156,6 +177,15 @@ impl<'a> Inflictor<'a> {
                 self.nodes.damaged.remove(&node);
             }
         }
+        if was_reconfigured && !self.is_reconfigured() {
+            let operator = self.run.system.operator();
+            result = result.and(operator.map_or(Ok(()), |operator| operator.move_back()));
+        }
         result.and(self.reconcile().await)
+    }
+
+    fn is_reconfigured(&self) -> bool {
+        let mut faults = self.in_force.values();
+        faults.any(|fault| matches!(fault, Fault::Reconfigure { .. }))
     }
 }

@@ -68,6 +68,9 @@ async fn plan(
     {
         let mut reasons = cluster.prepare(kind).await;
         reasons.extend(system.refusal(kind));
+        if kind.is_operation() && system.operator().is_none() {
+            reasons.push("the system has no command for it".into());
+        }
         possible.extend(reasons.is_empty().then_some(kind));
         for reason in reasons {
             obstacles

@@ -62,6 +62,11 @@ pub trait System: Send + Sync {
             .then(|| format!("a node of {} cannot be rebuilt from its peers", self.name()))
     }
 
+    /// Its operator's commands. Without them, the faults `reconfigure` and `replace` are refused.
+    fn operator(&self) -> Option<&dyn Operator> {
+        None
+    }
+
     /// Does what is needed once, before any node starts.
     async fn set_up(&self, cluster: &Cluster) -> Result<()>;
 
@@ -109,6 +114,21 @@ pub trait System: Send + Sync {
     async fn collect_logs(&self, _site: &Site) -> Result<()> {
         Ok(())
     }
+}
+
+/// Changes a cluster while it serves. The runner limits the time that a call may take.
+#[async_trait]
+pub trait Operator: Send + Sync {
+    /// Moves the cluster to a configuration that `seed` picks, without these nodes unless they are
+    /// all. Returns when it has moved, and says to what.
+    async fn reconfigure(&self, without: &[Node], seed: u32) -> Result<String>;
+
+    /// Begins to move back to the first configuration, and goes on with that through any faults.
+    /// [`System::ready`] fails until it is done.
+    fn move_back(&self) -> Result<()>;
+
+    /// Has a node drop its data, and returns when it has copied it again.
+    async fn replace(&self, node: Node) -> Result<()>;
 }
 
 /// Carries out one operation at a time.

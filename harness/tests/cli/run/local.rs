@@ -87,8 +87,7 @@ fn two_runs_share_the_machine_and_each_leaves_its_folder() {
 #[test]
 fn all_means_every_fault_that_local_hosts_have_and_the_schedule_can_be_replayed() {
     let mut run = Circlet::run("--quorum majority:3 --nemesis all --time-limit 4 --seed 2");
-    let expected =
-        "bitflip delay duplicate flap jitter kill loss partition pause reorder truncate wipe";
+    let expected = "bitflip delay duplicate flap jitter kill loss partition pause reconfigure reorder replace truncate wipe";
     assert_eq!(faults(&run.results(0)), expected);
     assert_contains(
         &run.read("stderr"),
@@ -221,4 +220,23 @@ fn what_cannot_be_done_is_refused_before_the_run() {
     );
     let short = Circlet::run_with("--schedule s.toml --time-limit 500ms", &[PAUSE_FOR_EVER]);
     assert_contains(&short.refusal(), &["the schedule takes 1s"]);
+}
+
+#[test]
+fn the_history_stays_valid_as_nodes_are_removed_added_and_replaced() {
+    let schedule = r#"fault = [
+        { at = "0.2s", for = "1.2s", kind = "reconfigure", nodes = ["n1"], must_commit = true },
+        { at = "1s", for = "1s", kind = "kill", nodes = ["n2"] },
+        { at = "2.1s", kind = "replace", nodes = ["n3"], when_healthy = true, for = "0.1s" },
+    ]
+    time_limit = "2.5s""#;
+    let files = [("s.toml", schedule)];
+    let mut run = Circlet::run_with("--quorum majority:3 --schedule s.toml", &files);
+    assert_eq!(faults(&run.results(0)), "kill reconfigure replace");
+    assert_contains(&run.read("stderr"), &["on [n"]);
+    let log = run.read("store/latest/n3.log");
+    assert_contains(&log, &[r#""members":"{n2,n3}""#, "setting the data aside"]);
+
+    let mut refused = Circlet::run("--protocol published --nemesis replace");
+    refused.exits_with(254);
 }

@@ -1,5 +1,7 @@
 //! Circlet's own store.
 
+mod operator;
+
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -13,7 +15,8 @@ use circlet_quorum::{NodeId, Spec};
 use circlet_workloads::Operation;
 use futures_util::future::try_join_all;
 
-use super::{Client, Failure, System, View};
+use self::operator::Admin;
+use super::{Client, Failure, Operator, System, View};
 use crate::hosts::{Cluster, Command, Site, Traffic};
 
 /// A cluster of `circlet node`.
@@ -21,12 +24,14 @@ pub struct Circlet {
     quorum: Spec,
     protocol: String,
     client: OnceLock<circlet_node::Client>,
+    admin: Admin,
 }
 
 impl Circlet {
     /// A cluster with this quorum system, and the protocol of this name.
     pub fn new(quorum: Spec, protocol: &str) -> Self {
         Self {
+            admin: Admin::new(quorum.clone()),
             quorum,
             protocol: protocol.into(),
             client: OnceLock::new(),
@@ -104,8 +109,16 @@ impl System for Circlet {
     }
 
     fn refusal(&self, kind: Kind) -> Option<String> {
-        (kind.destroys_data() && self.quorum.nodes() < 3)
-            .then(|| "rebuilding a node takes two others".into())
+        let rebuilds = kind.destroys_data() || kind == Kind::Replace;
+        if rebuilds && self.quorum.nodes() < 3 {
+            return Some("rebuilding a node takes two others".into());
+        }
+        (kind == Kind::Reconfigure && self.quorum.nodes() < 2)
+            .then(|| "one node has no other quorum system".into())
+    }
+
+    fn operator(&self) -> Option<&dyn Operator> {
+        (self.protocol == "fenced").then_some(&self.admin)
     }
 
     async fn set_up(&self, cluster: &Cluster) -> Result<()> {
@@ -119,14 +132,12 @@ impl System for Circlet {
         let nodes = cluster
             .sites()
             .map(|site| Ok((id(site.node())?, site.client_address(0).to_string())));
+        let nodes: Vec<_> = nodes.collect::<Result<_>>()?;
+        self.admin.connect(&authority, nodes.clone())?;
         let mut options = ClientOptions::default();
         // The runner has the time limit.
         options.timeout = Duration::from_secs(3600);
-        let client = circlet_node::Client::new(
-            &authority.client("harness")?,
-            nodes.collect::<Result<_>>()?,
-            options,
-        )?;
+        let client = circlet_node::Client::new(&authority.client("harness")?, nodes, options)?;
         self.client
             .set(client)
             .ok()
@@ -142,7 +153,16 @@ impl System for Circlet {
     }
 
     async fn ready(&self, _: &Cluster, site: &Site) -> Result<()> {
-        let status = self.shared_client()?.status(id(site.node())?).await?;
+        let node = id(site.node())?;
+        let (status, wanted) = (
+            self.shared_client()?.status(node).await?,
+            self.admin.wanted()?,
+        );
+        if !wanted.nodes().contains(node) {
+            return Ok(());
+        }
+        let has_arrived = status.ring == wanted && status.next_ring.is_none();
+        ensure!(has_arrived, "it has not moved to {}", wanted.spec());
         ensure!(
             status.serving,
             "it is not serving, in epoch {}",
