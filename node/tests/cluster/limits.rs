@@ -1,7 +1,7 @@
 //! A node that is given too much, or whose disk fails.
 
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use circlet_node::{Client, ClientError, Op, Txn, TxnError, limits};
 use tokio::task::JoinSet;
@@ -75,8 +75,16 @@ async fn press(client: &Client, callers: usize, goal: usize) -> (usize, usize) {
             Op::Write(caller.to_string().into(), vec![0; 1000].into()),
             Op::Add("count".into(), 1),
         ];
-        async move { (caller, client.execute_at(n(1), Txn::new(ops)).await) }
+        async move {
+            let result = client.execute_at(n(1), Txn::new(ops)).await;
+            if result.is_err() {
+                // As `Client::execute` does before it asks the same node again.
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            (caller, result)
+        }
     };
+    let began = Instant::now();
     let mut calls: JoinSet<_> = (0..callers).map(call).collect();
     let (mut done, mut refused) = (0, 0);
     while let Some(finished) = calls.join_next().await {
@@ -90,6 +98,8 @@ async fn press(client: &Client, callers: usize, goal: usize) -> (usize, usize) {
             calls.spawn(call(caller));
         }
     }
+    let rate = done as f64 / began.elapsed().as_secs_f64();
+    println!("{callers} callers: {rate:.0} updates a second, and {refused} refused");
     (done, refused)
 }
 
@@ -101,10 +111,10 @@ async fn at_ten_times_its_capacity_a_node_refuses_the_excess_and_does_the_rest()
     });
     let cluster = cluster.launch().await;
     let client = cluster.client();
-    let (within, refused) = press(&client, 64, 2000).await;
+    let (within, refused) = press(&client, 64, 10_000).await;
     assert_eq!(refused, 0);
     let before = cluster.resident_bytes(n(1)).await;
-    let (beyond, refused) = press(&client, 640, 2000).await;
+    let (beyond, refused) = press(&client, 640, 10_000).await;
     assert!(refused > 0);
     let count = read(&client, "count").await.unwrap();
     assert_eq!(count, (within + beyond).to_string());
