@@ -37,7 +37,7 @@ use crate::explain::Findings;
 pub use crate::history::History;
 pub use crate::linear::{Call, StateMachine, check_linearizable};
 pub use crate::options::{Limits, Model, Options};
-pub use crate::read::{Format, MAX_DEPTH, MAX_RECORD_BYTES};
+pub use crate::read::{Format, Line, MAX_DEPTH, MAX_RECORD_BYTES, scan};
 pub use crate::record::{Kind, Process, Record};
 pub use crate::report::{Anomaly, Edge, Report, Verdict, Witness};
 pub use crate::txn::Level;

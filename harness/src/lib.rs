@@ -5,6 +5,9 @@
 
 pub mod agent;
 pub mod hosts;
+#[doc(hidden)]
+pub mod plot;
+pub mod report;
 pub mod runner;
 pub mod systems;
 pub mod vms;

@@ -2,7 +2,6 @@
 
 mod cli;
 mod commands;
-mod plot;
 
 use std::process::ExitCode;
 
@@ -26,6 +25,10 @@ enum Command {
     Check(commands::check::Args),
     /// Run the store in virtual time, under faults that follow from a seed
     Sim(commands::sim::Args),
+    /// Write a run's report.html again
+    Report(commands::report::Args),
+    /// List the stored runs in a browser, and compare their latency
+    Serve(commands::serve::Args),
     /// Analyse, compare and plan quorum systems
     Quorum(commands::quorum::Args),
     /// Start, inspect, change and back up a cluster of the store
@@ -51,6 +54,8 @@ impl Command {
             Self::Run(args) => commands::run::run(*args),
             Self::Check(args) => commands::check::run(args),
             Self::Sim(args) => commands::sim::run(args),
+            Self::Report(args) => commands::report::run(args),
+            Self::Serve(args) => commands::serve::run(args),
             Self::Quorum(args) => commands::quorum::run(args),
             Self::Cluster(args) => commands::cluster::run(args),
             Self::Kv(args) => commands::kv::run(args),

@@ -80,6 +80,10 @@ pub(crate) struct Entry {
     pub index: Option<u64>,
     pub time_ns: Option<i64>,
     pub line: u64,
+    /// The checks have no use for these three.
+    pub node: Offset,
+    pub error: Offset,
+    pub due_ns: Option<i64>,
 }
 
 impl Entry {
@@ -94,6 +98,9 @@ impl Entry {
             index: None,
             time_ns: None,
             line,
+            node: Offset::NIL,
+            error: Offset::NIL,
+            due_ns: None,
         }
     }
 }
@@ -146,7 +153,7 @@ impl History {
             value: self.tape.push_value(&record.value),
             index: Some(record.index),
             time_ns: record.time.try_into().ok(),
-            line: self.records + 1,
+            ..Entry::new(self.records + 1)
         };
         self.add(&entry, start)
     }

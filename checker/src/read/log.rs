@@ -34,7 +34,7 @@ impl Reader<'_> {
                 line.extend(fields.iter().chain(b" "));
                 let start = self.history.tape.end();
                 match entry(&line, &mut self.history.tape, self.line) {
-                    Ok(entry) => self.history.add(&entry, start)?,
+                    Ok(entry) => self.take(&entry, start)?,
                     Err(_) if is_last => self.warn_of_cut(),
                     Err(Stop::More) => {
                         return Err(Error::new("the operation is incomplete").at(self.line));
@@ -93,6 +93,8 @@ fn entry(fields: &[u8], tape: &mut Tape, line: u64) -> Result<Entry, Stop> {
         if matches!(entry.kind, Kind::Invoke | Kind::Ok) {
             entry.value = parser.field()?;
         }
+    } else {
+        entry.f = parser.scalar("f").unwrap_or(Id::NIL);
     }
     Ok(entry)
 }

@@ -3,6 +3,7 @@
 mod decode;
 mod log;
 mod parse;
+mod scan;
 mod token;
 
 use std::io::Read;
@@ -10,7 +11,9 @@ use std::str::FromStr;
 
 use self::decode::Input;
 use self::parse::{Edn, Json, Parser, Stop, Syntax};
+pub use self::scan::{Line, scan};
 use crate::error::Result;
+use crate::history::{Entry, Offset};
 use crate::{Error, History, Limits};
 
 /// How deep a record's collections may nest.
@@ -50,24 +53,7 @@ impl History {
     /// Reads UTF-8 or UTF-16, plain or gzipped. Without a format, the content decides. A last record
     /// that was cut off is left out, and the report will warn of it.
     pub fn read(source: impl Read, format: Option<Format>, limits: &Limits) -> Result<Self> {
-        let mut reader = Reader {
-            input: Input::new(source)?,
-            history: Self::new(),
-            line: 1,
-            limits,
-        };
-        match format.map_or_else(|| reader.detect(), Ok)? {
-            Format::Edn => reader.records::<Edn>()?,
-            Format::Json => reader.records::<Json>()?,
-            Format::Log => reader.log()?,
-        }
-        if reader.input.was_cut {
-            reader
-                .history
-                .warnings
-                .push("the compressed data is cut off".into());
-        }
-        Ok(reader.history)
+        Reader::read(source, format, limits, None)
     }
 }
 
@@ -86,9 +72,58 @@ struct Reader<'a> {
     /// The line that the unread input starts on.
     line: u64,
     limits: &'a Limits,
+    /// Gets the records in place of the history.
+    visit: Option<Visit<'a>>,
+    visited: u64,
 }
 
-impl Reader<'_> {
+type Visit<'a> = &'a mut dyn FnMut(&Line<'_>);
+
+impl<'a> Reader<'a> {
+    fn read(
+        source: impl Read + 'a,
+        format: Option<Format>,
+        limits: &'a Limits,
+        visit: Option<Visit<'a>>,
+    ) -> Result<History> {
+        let mut reader = Reader {
+            input: Input::new(source)?,
+            history: History::new(),
+            line: 1,
+            limits,
+            visit,
+            visited: 0,
+        };
+        match format.map_or_else(|| reader.detect(), Ok)? {
+            Format::Edn => reader.records::<Edn>()?,
+            Format::Json => reader.records::<Json>()?,
+            Format::Log => reader.log()?,
+        }
+        if reader.input.was_cut {
+            reader
+                .history
+                .warnings
+                .push("the compressed data is cut off".into());
+        }
+        Ok(reader.history)
+    }
+
+    /// `start` is where the entry's values begin on the tape.
+    #[inline]
+    fn take(&mut self, entry: &Entry, start: Offset) -> Result<()> {
+        let Some(visit) = &mut self.visit else {
+            return self.history.add(entry, start);
+        };
+        visit(&Line {
+            tape: &self.history.tape,
+            entry,
+            place: self.visited,
+        });
+        self.visited += 1;
+        self.history.tape.truncate(start);
+        Ok(())
+    }
+
     /// Gets more input. It is false at the end.
     fn refill(&mut self) -> Result<bool> {
         if self.input.unread().len() > MAX_RECORD_BYTES {
@@ -124,7 +159,7 @@ impl Reader<'_> {
                     b'(' if closer.is_none() && !S::IS_JSON => closer = Some(b')'),
                     b',' if after_record => after_record = false,
                     _ if Some(next) == closer => closer = None,
-                    _ => return parser.record().map(Some),
+                    _ => return parser.record(self.visit.is_some()).map(Some),
                 }
                 parser.skip_byte();
                 Ok(None)
@@ -136,7 +171,7 @@ impl Reader<'_> {
                     self.line = next_line;
                     if let Some(entry) = entry {
                         after_record = true;
-                        self.history.add(&entry, start)?;
+                        self.take(&entry, start)?;
                     }
                     if used > MAX_RECORD_BYTES + blank {
                         return Err(too_large().at(line));

@@ -367,6 +367,18 @@ impl<'a, S: Syntax> Parser<'a, S> {
         Ok(start)
     }
 
+    /// A value that is kept if it can be, and is nil if it can only be skipped.
+    fn aside(&mut self) -> Parsed<Offset> {
+        let before = (self.at, self.line, self.depth);
+        match self.field() {
+            Err(Stop::Bad(_)) => {
+                (self.at, self.line, self.depth) = before;
+                self.value::<false>().map(|()| Offset::NIL)
+            }
+            result => result,
+        }
+    }
+
     /// A value that must be a scalar, and needs no place on the tape.
     pub(super) fn scalar(&mut self, name: &str) -> Parsed<Id> {
         let start = self.field()?;
@@ -414,7 +426,8 @@ impl<'a, S: Syntax> Parser<'a, S> {
         self.peek()
     }
 
-    pub(super) fn record(&mut self) -> Parsed<Entry> {
+    /// `is_whole` also keeps the fields that only a [`Line`](super::Line) has.
+    pub(super) fn record(&mut self, is_whole: bool) -> Parsed<Entry> {
         let mut entry = Entry::new(self.line);
         if self.skip_tag()? != b'{' {
             return self.unexpected("a record in braces");
@@ -442,6 +455,9 @@ impl<'a, S: Syntax> Parser<'a, S> {
                     entry.index = self.stamp()?.and_then(|n| n.try_into().ok()),
                 ),
                 b"time" => (64, entry.time_ns = self.stamp()?),
+                b"node" if is_whole => (0, entry.node = self.aside()?),
+                b"error" if is_whole => (0, entry.error = self.aside()?),
+                b"due" if is_whole => (0, entry.due_ns = self.stamp()?),
                 _ => (0, self.value::<false>()?),
             };
             if seen & bit != 0 {

@@ -9,6 +9,8 @@ mod host_flags;
 pub(crate) mod kv;
 pub(crate) mod node;
 pub(crate) mod quorum;
+pub(crate) mod report;
 pub(crate) mod run;
+pub(crate) mod serve;
 pub(crate) mod sim;
 pub(crate) mod vms;

@@ -14,7 +14,7 @@ const BAND: f64 = 18.0;
 const MOST_LABELS: usize = 24;
 
 /// The ring, clockwise from the top, with a band for each arc and a dot for each node.
-pub(crate) fn ring_svg(spec: &Spec) -> Result<String> {
+pub fn ring_svg(spec: &Spec) -> Result<String> {
     let (nodes, arcs) = (spec.nodes(), spec.arc_sizes().len());
     let centre = SIZE as i32 / 2;
     let at = |seat: f64, radius: f64| {
@@ -46,7 +46,7 @@ pub(crate) fn ring_svg(spec: &Spec) -> Result<String> {
                 canvas.draw(&Circle::new(at(middle, RADIUS), dot, colour.filled()))?;
                 if seat % label_step == 0 && seat + label_step <= nodes {
                     let name = format!("n{}", seat + 1);
-                    canvas.draw_text(&name, &centred(15), at(middle, RADIUS + BAND + 19.0))?;
+                    canvas.draw_text(&name, &centred(20), at(middle, RADIUS + BAND + 22.0))?;
                 }
             }
         }
@@ -56,9 +56,9 @@ pub(crate) fn ring_svg(spec: &Spec) -> Result<String> {
             reads.start(),
             writes.start()
         );
-        let name = shorten(&format!("{spec:#}"), 26);
-        canvas.draw_text(&name, &centred(21), (centre, centre - 12))?;
-        canvas.draw_text(&sizes, &centred(16), (centre, centre + 14))?;
+        let name = shorten(&format!("{spec:#}"), 22);
+        canvas.draw_text(&name, &centred(25), (centre, centre - 14))?;
+        canvas.draw_text(&sizes, &centred(20), (centre, centre + 16))?;
         Ok(())
     })
 }

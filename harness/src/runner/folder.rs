@@ -63,7 +63,12 @@ impl Folder {
 
     pub(super) fn finish(&self, results: &Results, timeline: &Timeline) -> Result<()> {
         self.write_json("timeline.json", timeline)?;
-        self.write_json("results.json", results)
+        self.write_json("results.json", results)?;
+        // The verdict stands without its report.
+        if let Err(error) = crate::report::write(&self.path) {
+            eprintln!("warning: the run has no report: {error:#}");
+        }
+        Ok(())
     }
 
     /// Removes the folder of a run that never started.

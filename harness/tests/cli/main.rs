@@ -3,5 +3,6 @@
 mod check;
 mod cluster;
 mod quorum;
+mod report;
 mod run;
 mod sim;

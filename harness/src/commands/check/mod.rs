@@ -16,6 +16,7 @@ use crate::cli::{EXIT_CODES, Exit, print, print_json, usage};
 
 const EXAMPLES: &str = "Examples:
   circlet check history.edn
+  circlet check history.edn --report report.html
   circlet check store/latest
   circlet check --model list-append --consistency-models snapshot-isolation history.json.gz
   circlet check --model cas-register --independent - < jepsen.log";
@@ -40,14 +41,26 @@ pub(crate) struct Args {
     /// Write the witnesses of each type of anomaly to a file in this folder
     #[arg(short, long, value_name = "DIR")]
     directory: Option<PathBuf>,
+    /// Write a page that shows the history and its anomalies
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
 }
 
 pub(crate) fn run(args: Args) -> Result<Exit> {
     let (is_json, is_several) = (args.json || args.verbose, args.files.len() > 1);
+    if is_several && args.report.is_some() {
+        return Err(usage("--report takes one history at a time"));
+    }
     let (mut worst, mut unreadable, mut entries) = (Verdict::Valid, 0, Vec::new());
     for (number, path) in (1..).zip(&args.files) {
         let file = path.display();
-        let (model, report) = match judge(path, &args.check) {
+        let judged = Source::find(path).and_then(|mut source| {
+            if args.report.is_some() {
+                source.keep()?;
+            }
+            Ok((judge(&source, &args.check)?, source))
+        });
+        let ((options, report), source) = match judged {
             Ok(judged) => judged,
             Err(error) if is_several => {
                 eprintln!("error: {file}: {error:#}");
@@ -69,12 +82,29 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
             write_witnesses(&own, &report)
                 .with_context(|| format!("cannot write to {}", own.display()))?;
         }
+        let model = options.as_ref().map(|options| options.model);
         match (is_json, args.all) {
             (true, _) => entries.push(entry(path, model, &report, args.verbose)),
             (false, true) => print(format!("{file}: {report:#}"))?,
             (false, false) => print(format!("{file}: {report}"))?,
         }
         worst = worst.max(report.valid);
+        if let Some((page, history)) = args.report.as_ref().zip(source.file.as_ref()) {
+            let name = if path == Path::new("-") {
+                "standard input".into()
+            } else {
+                file.to_string()
+            };
+            circlet::report::Report::of_check(
+                &name,
+                history,
+                args.check.format,
+                options.as_ref(),
+                &report,
+            )
+            .map_err(usage)?
+            .write(page)?;
+        }
     }
     match (is_json, is_several) {
         (true, true) => print_json(&entries)?,
@@ -90,16 +120,16 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
     Ok(worst.into())
 }
 
-/// The report, and the model if the history got as far as one.
-fn judge(path: &Path, flags: &CheckFlags) -> Result<(Option<Model>, Report)> {
+/// The report, and the options if the history got as far as a model.
+fn judge(source: &Source, flags: &CheckFlags) -> Result<(Option<Options>, Report)> {
     let limits = flags.limits();
-    let source = Source::open(path)?;
-    let history = match History::read(source.bytes, flags.format, &limits) {
+    let history = match History::read(source.open()?, flags.format, &limits) {
         Err(error) if error.is_limit() => return Ok((None, Report::unknown(error.to_string()))),
         result => result?,
     };
     let of_run = source
         .options
+        .clone()
         .filter(|options| flags.model.is_none_or(|model| model == options.model));
     let mut options = match (of_run, flags.model) {
         (Some(options), _) => options,
@@ -113,7 +143,7 @@ fn judge(path: &Path, flags: &CheckFlags) -> Result<(Option<Model>, Report)> {
     options.limits = limits;
     let report = check(&history, &options)
         .with_context(|| format!("cannot be checked as {}", options.model))?;
-    Ok((Some(options.model), report))
+    Ok((Some(options), report))
 }
 
 fn entry(

@@ -2,52 +2,54 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use circlet::report::history_in;
 use circlet::runner::Description;
 use circlet_checker::Options;
 use circlet_workloads::Workload;
-
-/// What a folder of Circlet's or Jepsen's may hold, from the best source to the worst.
-const NAMES: [&str; 5] = [
-    "history.jsonl",
-    "history.edn",
-    "history.json",
-    "history.txt",
-    "jepsen.log",
-];
+use tempfile::NamedTempFile;
 
 pub(super) struct Source {
-    pub bytes: Box<dyn Read>,
+    /// Without one, it is standard input.
+    pub file: Option<PathBuf>,
     /// The check that the run itself made, if this is a run's folder.
     pub options: Option<Options>,
+    copy: Option<NamedTempFile>,
 }
 
 impl Source {
-    pub(super) fn open(path: &Path) -> Result<Self> {
-        if path == Path::new("-") {
-            return Ok(Self {
-                bytes: Box::new(io::stdin()),
-                options: None,
-            });
-        }
-        if !path.is_dir() {
-            return Ok(Self {
-                bytes: Box::new(File::open(path)?),
-                options: None,
-            });
-        }
-        let mut files = NAMES
-            .iter()
-            .flat_map(|name| [path.join(name), path.join(format!("{name}.gz"))]);
-        let file = files
-            .find(|file| file.exists())
-            .with_context(|| format!("the folder has none of {}", NAMES.join(", ")))?;
+    pub(super) fn find(path: &Path) -> Result<Self> {
+        let (file, options) = if path == Path::new("-") {
+            (None, None)
+        } else if path.is_dir() {
+            (Some(history_in(path)?), options_of_run(path))
+        } else {
+            (Some(path.into()), None)
+        };
         Ok(Self {
-            bytes: Box::new(File::open(file)?),
-            options: options_of_run(path),
+            file,
+            options,
+            copy: None,
         })
+    }
+
+    pub(super) fn open(&self) -> Result<Box<dyn Read>> {
+        Ok(match &self.file {
+            Some(file) => Box::new(File::open(file)?),
+            None => Box::new(io::stdin()),
+        })
+    }
+
+    /// Copies a pipe to a file, so that it can be read more than once.
+    pub(super) fn keep(&mut self) -> Result<()> {
+        if !self.file.as_ref().is_some_and(|file| file.is_file()) {
+            let mut copy = NamedTempFile::new()?;
+            io::copy(&mut self.open()?, &mut copy)?;
+            self.file = Some(self.copy.insert(copy).path().into());
+        }
+        Ok(())
     }
 }
 

@@ -2,12 +2,12 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use circlet::plot::ring_svg;
 use circlet_quorum::Spec;
 
 use super::analysis::{Analysis, Conditions};
 use super::text::{self, count, row};
 use crate::cli::{self, Exit};
-use crate::plot::ring_svg;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -1,13 +1,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use circlet::plot::{Axis, Chart, Scale, Series, Shape};
 use circlet_quorum::{Family, Probability, Spec};
 use serde::Serialize;
 
 use super::analysis::{Analysis, Conditions};
 use super::text::{self, csv, row};
 use crate::cli::{self, Exit};
-use crate::plot::{LineChart, Series};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -170,7 +170,7 @@ fn write_files(dir: &Path, analyses: &[Analysis]) -> Result<()> {
     Ok(())
 }
 
-fn charts(curves: &[Curves]) -> [(&'static str, LineChart); 4] {
+fn charts(curves: &[Curves]) -> [(&'static str, Chart); 4] {
     const P: &str = "probability that a node is up";
     /// Below this, one minus an availability is mostly rounding error.
     const LEAST_DOWNTIME: f64 = 1e-12;
@@ -180,14 +180,14 @@ fn charts(curves: &[Curves]) -> [(&'static str, LineChart); 4] {
             label: curves.spec.to_string(),
             points: points(curves),
             style,
-            dashed: false,
+            shape: Shape::Line,
         });
-        LineChart {
+        Chart {
             title: title.into(),
-            x_label: x.into(),
-            y_label: y.into(),
-            log_y: false,
+            x: Axis::new(x, Scale::Linear),
+            y: Axis::new(y, Scale::Linear),
             series: series.collect(),
+            ..Chart::default()
         }
     };
     let reads = chart("Read availability", P, "a read quorum is up", |c| {
@@ -198,7 +198,7 @@ fn charts(curves: &[Curves]) -> [(&'static str, LineChart); 4] {
         points.retain(|&(_, downtime)| downtime >= LEAST_DOWNTIME);
         points
     });
-    downtime.log_y = true;
+    downtime.y.scale = Scale::Log;
     let load = chart(
         "Optimal load",
         "read fraction",
@@ -225,7 +225,7 @@ fn charts(curves: &[Curves]) -> [(&'static str, LineChart); 4] {
                 label: format!("{}, the paper's rule", curves.spec),
                 points: curves.over_p(|at| at.read_availability),
                 style,
-                dashed: true,
+                shape: Shape::Dashed,
             });
         }
     }

@@ -67,6 +67,10 @@ fn two_runs_share_the_machine_and_each_leaves_its_folder() {
         &run.read("store/latest/latency.hlog"),
         &["Tag=read", "Tag=write"],
     );
+    assert_contains(
+        &run.read("store/latest/report.html"),
+        &["Valid: no anomaly", "Writes unavailable", "Share of reads"],
+    );
     assert_contains(&run.read("store/latest/n6.log"), &["\"view\""]);
     assert!(
         run.json("store/latest/test.json")["command"]

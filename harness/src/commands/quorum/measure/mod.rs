@@ -6,6 +6,7 @@ mod study;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use circlet::plot::{Axis, Chart, Scale, Series, Shape};
 use circlet_checker::Verdict;
 use circlet_node::Protocol;
 use circlet_quorum::{Probability, Ring, Spec};
@@ -15,7 +16,6 @@ use self::spot_checks::SpotCheck;
 use self::study::{Onset, Point};
 use super::text::{self, row};
 use crate::cli::{self, Exit};
-use crate::plot::{LineChart, Series};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -256,15 +256,15 @@ fn write_files(dir: &Path, spec: &Spec, points: &[Point]) -> Result<()> {
                         label: label.to_string(),
                         points: points.map(|at| (at.p.get(), y(at))).collect(),
                         style,
-                        dashed: *dashed,
+                        shape: if *dashed { Shape::Dashed } else { Shape::Line },
                     }
                 });
-            let chart = LineChart {
+            let chart = Chart {
                 title: format!("{spec}: {kind}s when nodes fail {onset}"),
-                x_label: "probability that a node is up".into(),
-                y_label: format!("{kind} availability"),
+                x: Axis::new("probability that a node is up", Scale::Linear),
+                y: Axis::new(format!("{kind} availability"), Scale::Linear),
                 series: series.collect(),
-                ..LineChart::default()
+                ..Chart::default()
             };
             let name = format!("{kind}s-{onset}.svg").replace(' ', "-");
             super::write(&dir.join(name), chart.svg()?)?;
