@@ -207,6 +207,7 @@ impl Clients {
     ) -> Result<()> {
         let patience = self.run.test.recovery_timeout;
         let deadline = Instant::now() + patience;
+        let mut others = self.nodes();
         while worker.perform(&op()).await != Kind::Ok {
             if Instant::now() > deadline {
                 bail!(
@@ -215,6 +216,12 @@ impl Clients {
                 );
             }
             worker.back_off().await;
+            if let Some(node) = others
+                .next()
+                .filter(|_| !self.run.system.serves_everywhere())
+            {
+                worker.move_to(node);
+            }
         }
         Ok(())
     }

@@ -12,6 +12,8 @@ use super::NodeState::{self, Dead, Down, Lost, Paused, Up};
 use super::{ProblemKind, Run};
 
 const READY_POLL: Duration = Duration::from_millis(50);
+/// After this long the user is told what the wait is for.
+const QUIET_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Nodes<'a> {
     run: &'a Run,
@@ -154,6 +156,7 @@ impl<'a> Nodes<'a> {
             ..
         } = self.run;
         let deadline = Instant::now() + test.recovery_timeout;
+        let mut speak_at = Some(Instant::now() + QUIET_WAIT);
         loop {
             self.notice_losses();
             if let Some((node, _)) = self
@@ -189,6 +192,11 @@ impl<'a> Nodes<'a> {
                     test.recovery_timeout,
                     unready.join("; ")
                 );
+            }
+            if speak_at.take_if(|at| Instant::now() > *at).is_some() {
+                self.run
+                    .journal
+                    .note(format!("still waiting for {}", unready[0]));
             }
             sleep(READY_POLL).await;
         }

@@ -48,6 +48,11 @@ impl Worker {
         }
     }
 
+    pub(super) fn move_to(&mut self, node: Node) {
+        self.node = node;
+        self.client = None;
+    }
+
     pub(super) fn last_error(&self) -> String {
         format!("{}: {}", self.node, self.last_error)
     }

@@ -102,6 +102,12 @@ pub trait System: Send + Sync {
     /// Succeeds if the node can serve now. The runner asks again until it can.
     async fn ready(&self, cluster: &Cluster, site: &Site) -> Result<()>;
 
+    /// Whether every node of a healthy cluster serves clients. If only some need to, as a leader
+    /// does, an operation that must succeed goes from node to node.
+    fn serves_everywhere(&self) -> bool {
+        true
+    }
+
     /// Opens a client that talks to this node only.
     async fn client(&self, cluster: &Cluster, site: &Site) -> Result<Box<dyn Client>>;
 

@@ -45,7 +45,12 @@ impl Program {
             .stdout(Stdio::piped())
             .stderr(log)
             .spawn()
-            .with_context(|| format!("cannot run `{program}`"))?;
+            .with_context(|| match dir.join(program).is_file() {
+                true => {
+                    format!("cannot run `{program}`; does its #! line name an installed program?")
+                }
+                false => format!("cannot run `{program}`"),
+            })?;
         let pid = child.id().and_then(|id| Pid::from_raw(id as i32));
         let pid = pid.context("a new process has no id")?;
         let pipes = child.stdin.take().zip(child.stdout.take());

@@ -201,6 +201,19 @@ mod tests {
     }
 
     #[test]
+    fn sets_and_counters_start_empty() {
+        for (workload, field, empty) in [
+            (Workload::Set, "element", "ok []"),
+            (Workload::Counter, "delta", "ok 0"),
+        ] {
+            let add = Operation::new(workload, "add", Some(1), 5.into());
+            assert_eq!(request(&add), json!({"type": "add", "key": 1, field: 5}));
+            let read = Operation::new(workload, "read", Some(1), Value::Nil);
+            assert_eq!(verdict(&read, json!({"type": "error", "code": 20})), empty);
+        }
+    }
+
+    #[test]
     fn a_bank_is_opened_and_read_with_transactions() {
         let mut settings = Settings::new(1);
         settings.key_count = 2;

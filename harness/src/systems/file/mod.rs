@@ -7,7 +7,8 @@ mod template;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -19,7 +20,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use self::client::ProgramClient;
+use self::client::{Launcher, Trial};
 use self::format::{Document, Mistake, Upload};
 use self::template::{CommandLine, Place, Scope, Template};
 use super::{Client, System};
@@ -39,9 +40,10 @@ pub struct SystemFile {
     workloads: Vec<Workload>,
     uploads: Vec<Upload>,
     args: Vec<String>,
-    clients_started: AtomicU64,
+    clients_started: Arc<AtomicU64>,
+    trials: Mutex<BTreeMap<Node, Trial>>,
     /// Where each node's other logs are on its host.
-    logs: std::sync::Mutex<BTreeMap<Node, Vec<String>>>,
+    logs: Mutex<BTreeMap<Node, Vec<String>>>,
 }
 
 impl SystemFile {
@@ -62,8 +64,9 @@ impl SystemFile {
                 uploads: document.uploads(&home)?,
                 document,
                 args: Vec::new(),
-                clients_started: 0.into(),
-                logs: Default::default(),
+                clients_started: Arc::default(),
+                trials: Mutex::default(),
+                logs: Mutex::default(),
             })
         };
         read().map_err(|mistake| anyhow!(mistake.explain(path, &text)))
@@ -117,6 +120,20 @@ impl SystemFile {
             command = command.env(name, self.text(cluster, site, value.get_ref()));
         }
         command
+    }
+
+    fn launcher(&self, cluster: &Cluster, site: &Site) -> Launcher {
+        let command = self.document.client.command.get_ref();
+        Launcher {
+            argv: self.within(cluster, site, Site::client_address, |scope| {
+                command.argv(scope, &[])
+            }),
+            dir: self.home.clone(),
+            log: site.log_path().with_extension("client.log"),
+            node: site.node(),
+            nodes: self.ring().nodes(),
+            started: self.clients_started.clone(),
+        }
     }
 
     async fn install(&self, cluster: &Cluster, site: &Site) -> Result<()> {
@@ -212,20 +229,20 @@ impl System for SystemFile {
             }
             None => check_listening(site).await?,
         }
-        // A client that cannot even start is found before the workload.
-        self.client(cluster, site).await.map(drop)
+        let begin = || Trial::begin(self.launcher(cluster, site));
+        self.trials
+            .locked()
+            .entry(site.node())
+            .or_insert_with(begin)
+            .result()
+    }
+
+    fn serves_everywhere(&self) -> bool {
+        false
     }
 
     async fn client(&self, cluster: &Cluster, site: &Site) -> Result<Box<dyn Client>> {
-        let command = self.document.client.command.get_ref();
-        let argv = self.within(cluster, site, Site::client_address, |scope| {
-            command.argv(scope, &[])
-        });
-        let log = site.log_path().with_extension("client.log");
-        let number = self.clients_started.fetch_add(1, Ordering::Relaxed);
-        let mut client = ProgramClient::start(&argv, &self.home, log, number, site.node())?;
-        client.init(&self.ring().nodes()).await?;
-        Ok(Box::new(client))
+        Ok(Box::new(self.launcher(cluster, site).launch().await?))
     }
 
     async fn collect_logs(&self, site: &Site) -> Result<()> {

@@ -245,10 +245,17 @@ impl<'de> Visitor<'de> for CommandVisitor {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, words: A) -> Result<CommandLine, A::Error> {
-        let words = Vec::deserialize(SeqAccessDeserializer::new(words))?;
-        match words.is_empty() {
-            true => Err(A::Error::invalid_length(0, &self)),
-            false => Ok(CommandLine::Words(words)),
+        let words = Vec::<Template>::deserialize(SeqAccessDeserializer::new(words))?;
+        let is_several = |text: &str| {
+            text.split_once(' ')
+                .is_some_and(|(first, _)| !first.contains('/'))
+        };
+        match words.first().and_then(|program| program.0.first()) {
+            None => Err(A::Error::invalid_length(0, &self)),
+            Some(Part::Text(text)) if is_several(text) => Err(A::Error::custom(
+                "in a list, each word is a string of its own; or leave out the brackets",
+            )),
+            Some(_) => Ok(CommandLine::Words(words)),
         }
     }
 }

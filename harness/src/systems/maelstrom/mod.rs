@@ -193,6 +193,10 @@ impl System for Maelstrom {
         readiness.map_err(|why| anyhow!(why))
     }
 
+    fn serves_everywhere(&self) -> bool {
+        false
+    }
+
     async fn client(&self, _: &Cluster, site: &Site) -> Result<Box<dyn Client>> {
         Ok(Box::new(NodeClient {
             caller: Caller::new(self.router.clone()),

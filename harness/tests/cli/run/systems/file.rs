@@ -111,6 +111,29 @@ fn a_reply_that_does_not_match_is_reported() {
 }
 
 #[test]
+fn a_client_that_cannot_start_is_named_before_the_workload() {
+    let cases = [
+        (
+            "echo 'no such module' >&2; exit 1",
+            "exit code 1; its log ends: no such module",
+        ),
+        ("sleep 600", "does it flush"),
+    ];
+    let start = |client| {
+        Circlet::run_with(
+            "--system s.toml",
+            &[("s.toml", IDLE_NODE), ("client.sh", client)],
+        )
+    };
+    for (mut run, cause) in cases.map(|(client, cause)| (start(client), cause)) {
+        run.await_note(cause);
+        assert!(!run.read("stderr").contains("running "));
+        run.signal(Signal::INT);
+        run.exits_with(2);
+    }
+}
+
+#[test]
 fn a_mistake_gets_its_line_and_a_hint() {
     let cases = [
         ("ready =", "redy =", 10, "expected one of `files`"),
@@ -126,6 +149,7 @@ fn a_mistake_gets_its_line_and_a_hint() {
         ("node_count = 2", "workloads = ['kv']", 2, "choose from"),
         ("[\"sh\", \"client.sh\"]", "[]", 13, "a command, such as"),
         ("\"sh\", ", "", 13, "`./client.sh`"),
+        ("\"sh\", \"", "\"sh ", 13, "each word"),
         ("= \"+\"", "= +", 7, ""),
     ];
     for (right, wrong, line, hint) in cases {

@@ -28,6 +28,13 @@ fn a_correct_node_is_valid_in_each_workload() {
 
 #[test]
 #[ignore = "needs Python"]
+fn a_cluster_that_serves_only_at_its_leader_is_valid() {
+    let results = maelstrom("--node-count 3 --time-limit 3", "leader").results(0);
+    assert!(results["fail_count"].as_u64() > Some(10));
+}
+
+#[test]
+#[ignore = "needs Python"]
 fn broken_nodes_are_caught() {
     let runs = [
         maelstrom(

@@ -2,6 +2,7 @@
 """A store in Maelstrom's protocol. Its first argument says how it behaves.
 
 correct    keeps every key in lin-kv
+leader     the same, but only the last node serves
 stale      the same in seq-kv
 gossip     keeps its own copy, and tells the others of each change
 chatty     logs to standard output
@@ -82,6 +83,8 @@ while True:
         send(message["src"], type="init_ok", in_reply_to=request["msg_id"])
     elif request["type"] == "gossip":
         local.update(request["changes"])
+    elif mode == "leader" and me != nodes[-1]:
+        send(message["src"], type="error", code=11, in_reply_to=request["msg_id"])
     elif "in_reply_to" not in request:
         served += 1
         if served == 20 and mode == "crash":
