@@ -51,6 +51,10 @@ impl Auditor {
             .map(|(epoch, view)| (*epoch, view))
     }
 
+    pub(crate) fn view(&self, epoch: Epoch) -> &View {
+        &self.views[&epoch]
+    }
+
     pub(crate) fn newest(&self) -> &BTreeMap<Key, Item> {
         &self.newest
     }

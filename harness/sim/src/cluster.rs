@@ -130,6 +130,12 @@ impl Cluster {
         &self.auditor
     }
 
+    /// The latest view that a node still knows. A later one may have gone with a disk.
+    pub(crate) fn known_view(&self) -> &View {
+        let epochs = self.machines.iter().map(|machine| machine.epoch);
+        self.auditor.view(epochs.max().unwrap_or_default())
+    }
+
     pub(crate) fn machine(&self, id: NodeId) -> &Rc<Machine> {
         &self.machines[slot(id)]
     }

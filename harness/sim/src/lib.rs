@@ -25,4 +25,4 @@ pub use explore::{Exploration, Model};
 pub use outage::{Outage, Service};
 pub use outcome::{Event, Failure, Outcome};
 pub use plan::Plan;
-pub use script::{Mail, Script};
+pub use script::{Letters, Mail, Script};

@@ -66,6 +66,10 @@ struct Letter {
     message: Message,
 }
 
+/// Messages that a script has set aside.
+#[derive(Clone, Debug)]
+pub struct Letters(Vec<Letter>);
+
 impl Letter {
     fn is(&self, mail: &Mail) -> bool {
         mail.matches(self.from, self.to, self.message.name())
@@ -245,6 +249,19 @@ impl Script {
             .retain(|hold| mail != Mail::any() && *hold != mail);
         self.in_flight.extend(self.held.drain(..));
         self.run();
+    }
+
+    /// Takes the held messages out of the network, for [`Script::post`].
+    pub fn take_held(&mut self) -> Letters {
+        Letters(std::mem::take(&mut self.held))
+    }
+
+    /// Sends such messages on, and says how many there were.
+    pub fn post(&mut self, letters: Letters) -> usize {
+        let count = letters.0.len();
+        self.in_flight.extend(letters.0);
+        self.run();
+        count
     }
 
     /// Puts the held messages in the opposite order.

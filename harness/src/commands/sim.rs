@@ -28,6 +28,8 @@ const EXAMPLES: &str = "Examples:
   circlet sim --protocol published --seeds 20
   circlet sim --explore";
 
+const OPERATIONS: u32 = 1000;
+const DRIFT_PERCENT: u8 = 5;
 /// Further failing seeds are counted, and not listed.
 const MOST_LISTED: usize = 1000;
 
@@ -53,10 +55,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAME")]
     workload: Option<Workload>,
     /// Operations in each seed
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    #[arg(long, value_name = "N", default_value_t = OPERATIONS, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     operations: u32,
     /// The most percent by which a clock is fast or slow; the protocol allows for 5
-    #[arg(long, value_name = "PERCENT", default_value_t = 5, value_parser = clap::value_parser!(u8).range(..=90))]
+    #[arg(long, value_name = "PERCENT", default_value_t = DRIFT_PERCENT, value_parser = clap::value_parser!(u8).range(..=90))]
     drift: u8,
     /// Save the seed's whole run, whether it fails or not
     #[arg(long, requires = "seed")]
@@ -185,24 +187,29 @@ fn save(args: &Args, mut plan: Plan) -> Result<Saved> {
         eprintln!("seed {} fails; shrinking it", plan.seed());
         plan = plan.shrink(&failure);
     }
-    let mut words = vec![
-        "circlet".into(),
-        "sim".into(),
-        format!("--seed={}", plan.seed()),
+    let mut command = format!("circlet sim --seed {}", plan.seed());
+    let flags = [
+        ("quorum", args.quorum.as_ref().map(ToString::to_string)),
+        (
+            "protocol",
+            (args.protocol != Protocol::Fenced).then(|| args.protocol.to_string()),
+        ),
+        ("workload", args.workload.as_ref().map(ToString::to_string)),
+        (
+            "operations",
+            (args.operations != OPERATIONS).then(|| args.operations.to_string()),
+        ),
+        (
+            "drift",
+            (args.drift != DRIFT_PERCENT).then(|| args.drift.to_string()),
+        ),
     ];
-    let usual = Options::default();
-    words.extend(args.quorum.iter().map(|spec| format!("--quorum={spec}")));
-    words
-        .extend((args.protocol != usual.protocol).then(|| format!("--protocol={}", args.protocol)));
-    words.extend(
-        args.workload
-            .map(|workload| format!("--workload={workload}")),
-    );
-    words.extend((args.operations != 1000).then(|| format!("--operations={}", args.operations)));
-    words.extend((args.drift != 5).then(|| format!("--drift={}", args.drift)));
-    words.extend(args.keep.then(|| "--keep".into()));
+    for (flag, value) in flags {
+        command.extend(value.map(|value| format!(" --{flag} {}", shell_line([value]))));
+    }
+    command.extend(args.keep.then_some(" --keep"));
     let outcome = plan.trace();
-    let results = save_simulated(&args.store, &plan, &outcome, &shell_line(words))?;
+    let results = save_simulated(&args.store, &plan, &outcome, &command)?;
     Ok(Saved {
         seed: plan.seed(),
         quorum: plan.ring().spec().to_string(),

@@ -28,8 +28,7 @@ impl World<'_> {
             return self.insist(final_reads);
         }
         let whole = self.wait_for(|world| world.is_whole().and_then(|()| world.is_quiet()));
-        let latest = self.cluster.auditor().latest_view();
-        if whole.is_err() && latest.is_some_and(|(_, view)| !view.survives(self.cluster.blank())) {
+        if whole.is_err() && !self.cluster.known_view().survives(self.cluster.blank()) {
             self.outcome.lost_quorum = true;
             return Ok(());
         }

@@ -263,6 +263,24 @@ fn a_node_that_was_away_does_not_revive_an_old_order() {
 }
 
 #[test]
+fn a_late_heartbeat_of_a_dead_process_does_not_unseat_the_living_one() {
+    let mut cluster = Script::new("rowa:3", Protocol::Fenced);
+    cluster.hold(Mail::named("heartbeat").from(&[3]).to(&[1]));
+    cluster.pass(LEASE / 5);
+    let late = cluster.take_held();
+    cluster.release(Mail::any());
+    cluster.wipe(3);
+    cluster.restart(3);
+    cluster.pass(LEASE * 6);
+
+    let epoch = cluster.status(1).epoch;
+    assert!(cluster.post(late) > 0);
+    cluster.pass(LEASE * 3);
+    assert_eq!(cluster.status(1).epoch, epoch);
+    finish(cluster, 3);
+}
+
+#[test]
 fn the_races_fail_with_their_bugs_planted() {
     let races: [(Bug, fn()); 5] = [
         (Bug::GrantorForgets, a_restarted_grantor_keeps_its_promise),

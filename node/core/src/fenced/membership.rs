@@ -77,15 +77,15 @@ impl Fenced {
             return;
         }
         let cx = &mut self.cx;
+        if beat.standing.epoch < cx.epoch() {
+            cx.send(from, Message::Decided(Box::new(cx.view().clone())));
+        }
         match self.peers.hear(cx, from, beat) {
             News::Overtaken => return,
             News::Change => self.stirred = true,
             News::Nothing => {}
         }
         cx.lamport = cx.lamport.max(beat.lamport);
-        if beat.standing.epoch < cx.epoch() {
-            cx.send(from, Message::Decided(Box::new(cx.view().clone())));
-        }
         if beat.standing.epoch != cx.epoch() {
             return;
         }

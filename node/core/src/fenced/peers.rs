@@ -24,7 +24,7 @@ pub(super) struct Peers {
 /// What a heartbeat told.
 #[derive(PartialEq, Eq)]
 pub(super) enum News {
-    /// A later one has already arrived.
+    /// A later one has already arrived, or may have.
     Overtaken,
     Nothing,
     Change,
@@ -33,9 +33,15 @@ pub(super) enum News {
 impl Peers {
     pub(super) fn hear(&mut self, cx: &Context, from: NodeId, beat: &Arc<Heartbeat>) -> News {
         let mut news = News::Change;
-        if let Some(known) = self.peers.get(&from)
-            && known.beat.process == beat.process
+        let known = self.peers.get(&from);
+        // A late heartbeat of a dead process would unseat the living one. A process that is alive
+        // learns of this epoch, and is then believed.
+        if known.is_some_and(|known| known.beat.process != beat.process)
+            && beat.standing.epoch < cx.epoch()
         {
+            return News::Overtaken;
+        }
+        if let Some(known) = known.filter(|known| known.beat.process == beat.process) {
             if known.beat.serial >= beat.serial {
                 return News::Overtaken;
             }
