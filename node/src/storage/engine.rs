@@ -9,6 +9,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use serde::de::DeserializeOwned;
 
 use super::Frozen;
+use super::audit::audit;
 use super::record::{self, read_failed};
 use super::watermark::{CommitNumber, Watermark};
 use crate::{Error, Item, Key};
@@ -41,6 +42,7 @@ impl Engine {
     pub(super) fn open(folder: &Path, store: &Path, cache_bytes: u64) -> Result<Self, Error> {
         let (watermark, synced) = Watermark::open(store)
             .map_err(|cause| Error::damaged(folder, format!("watermark: {cause}")))?;
+        audit(&store.join("db")).map_err(|cause| read_failed(folder, cause.into()))?;
         let mut engine = Self::attach(folder, store, watermark, cache_bytes)?;
         engine.commits = CommitNumber(engine.get(record::COMMIT)?.unwrap_or(0));
         if engine.commits < synced {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use circlet_core::{NodeState, Ring};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::engine::Engine;
 use crate::pki::ClusterId;
@@ -28,6 +29,11 @@ struct Label {
     node: NodeId,
     cluster: ClusterId,
     protocol: Protocol,
+}
+
+/// Puts a checksum before a label of any format, so that damage is not taken for another owner.
+pub(super) fn seal(label: &str) -> String {
+    format!("checksum = \"{:016x}\"\n{label}", xxh3_64(label.as_bytes()))
 }
 
 /// A data folder that no other process is using.
@@ -142,6 +148,9 @@ impl Folder {
         let damaged = |problem: &str| Error::damaged(&self.path, format!("{LABEL}: {problem}"));
         let text = fs::read_to_string(self.path.join(STORE).join(LABEL));
         let text = text.map_err(|cause| damaged(&cause.to_string()))?;
+        if text.split_once('\n').map(|(_, rest)| seal(rest)).as_ref() != Some(&text) {
+            return Err(damaged("it fails its check"));
+        }
         let Versioned { format } =
             toml::from_str(&text).map_err(|error| damaged(error.message()))?;
         if format != FORMAT {
@@ -169,11 +178,8 @@ impl Folder {
         };
         let publish = || {
             let mut file = File::create(draft.join(LABEL))?;
-            file.write_all(
-                toml::to_string(&label)
-                    .map_err(io::Error::other)?
-                    .as_bytes(),
-            )?;
+            let text = toml::to_string(&label).map_err(io::Error::other)?;
+            file.write_all(seal(&text).as_bytes())?;
             file.sync_all()?;
             File::open(&draft)?.sync_all()?;
             fs::rename(&draft, self.path.join(STORE))?;

@@ -1,5 +1,6 @@
 //! Durable storage: a data folder, the engine in it, and the thread that serves the core.
 
+mod audit;
 mod engine;
 mod folder;
 mod frozen;

@@ -71,9 +71,11 @@ pub(super) fn range<'a>(
 
 /// The operating system's errors are reported as such. Any other means that the data is wrong.
 pub(super) fn read_failed(folder: &Path, error: fjall::Error) -> Error {
+    // The second comes of seeking to the trailer of a file that is too short to have one.
+    const WRONG_DATA: [io::ErrorKind; 2] = [io::ErrorKind::NotFound, io::ErrorKind::InvalidInput];
     match error {
         fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
-            if cause.raw_os_error().is_some() && cause.kind() != io::ErrorKind::NotFound =>
+            if cause.raw_os_error().is_some() && !WRONG_DATA.contains(&cause.kind()) =>
         {
             Error::system(format!("use {}", folder.display()), cause)
         }

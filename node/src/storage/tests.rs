@@ -170,7 +170,7 @@ fn a_folder_is_refused_to_anyone_but_its_node() {
     assert!(fixture.refusal().contains("belongs to n1, not n2"));
     fs::write(
         fixture.dir.path().join("store/label.toml"),
-        "format = 2\nnew = true",
+        super::folder::seal("format = 2\nnew = true"),
     )
     .unwrap();
     assert!(fixture.refusal().contains("it has format 2"));
@@ -317,4 +317,53 @@ fn a_folder_of_format_1_still_opens() {
     assert_eq!(status.ring.spec().to_string(), "rowa:2");
     assert_eq!(status.next_ring.unwrap().spec().to_string(), "majority:3");
     assert_eq!((status.members.len(), status.staged), (2, 1));
+}
+
+#[test]
+fn a_batch_whose_sequence_number_was_lowered_does_not_bring_back_an_old_value() {
+    let fixture = Fixture::new();
+    let mut engine = fixture.open().unwrap();
+    let mut starts = Vec::new();
+    for change in [
+        put("key", item(1, Some("old"))),
+        put("key", item(2, Some("new"))),
+        put("other", item(1, Some("last"))),
+    ] {
+        let journal = fs::read(fixture.journal()).unwrap();
+        starts.push(journal.iter().rposition(|&byte| byte != 0).unwrap() + 1);
+        engine.write(vec![change]).unwrap();
+        engine.sync().unwrap();
+    }
+    drop(engine);
+    // It follows the batch's tag and its count of items.
+    let sequence = starts[1] as u64 + 5;
+    overwrite(&fixture.journal(), sequence, &[0]);
+    assert!(fixture.refusal().contains("out of order"));
+}
+
+#[test]
+fn any_damage_to_the_files_that_describe_the_data_is_called_damage() {
+    let fixture = Fixture::new();
+    let store = fixture.dir.path().join("store");
+    let is_refused = || fixture.refusal().contains("is damaged");
+    for name in ["label.toml", "watermark", "db/keyspaces/1/v0"] {
+        let path = store.join(name);
+        let whole = fs::read(&path).unwrap();
+        for at in 0..whole.len() {
+            overwrite(&path, at as u64, &[whole[at] ^ (1 << (at % 8))]);
+            assert!(is_refused(), "{name} flipped at {at}");
+            fs::write(&path, &whole[..at]).unwrap();
+            assert!(is_refused(), "{name} cut at {at}");
+            overwrite(&path, 0, &whole);
+        }
+    }
+    drop(fixture.open().unwrap());
+    let mut tables = fs::read_dir(store.join("db/keyspaces/0/tables")).unwrap();
+    fs::write(tables.next().unwrap().unwrap().path(), [1]).unwrap();
+    assert!(is_refused());
+}
+
+fn overwrite(path: &Path, at: u64, bytes: &[u8]) {
+    let file = fs::File::options().write(true).open(path).unwrap();
+    std::os::unix::fs::FileExt::write_all_at(&file, bytes, at).unwrap();
 }
