@@ -62,6 +62,18 @@ impl HostFlags {
     }
 
     pub(crate) fn local(&self, store: &Path) -> Result<Local> {
+        // Whoever gives these thinks that other machines are being tested.
+        let for_ssh = [
+            ("--username", self.username.is_some()),
+            ("--ssh-private-key", self.ssh_private_key.is_some()),
+            ("--ssh-config", self.ssh_config.is_some()),
+            ("--dedicated", self.dedicated),
+        ];
+        if let Some((flag, _)) = for_ssh.iter().find(|(_, is_given)| *is_given) {
+            return Err(usage(format!(
+                "{flag} is for machines reached over SSH: name them with --nodes, --nodes-file or --hosts FILE.toml"
+            )));
+        }
         Local::new(&self.binary()?, &std::path::absolute(store)?.join(".work")).map_err(usage)
     }
 

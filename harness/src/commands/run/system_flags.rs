@@ -9,6 +9,7 @@ use circlet::hosts::Hosts;
 use circlet::systems::{
     Circlet, Distribution, Etcd, Maelstrom, MaelstromOptions, Redis, System, SystemFile,
 };
+use circlet_core::NodeState;
 use circlet_quorum::Spec;
 
 use crate::cli::{parse_duration, usage};
@@ -28,6 +29,10 @@ pub(crate) struct SystemFlags {
     /// Circlet's replication protocol [default: fenced]
     #[arg(long, value_parser = ["fenced", "published"])]
     protocol: Option<String>,
+    /// How long a Circlet node may be silent before the others go on without it. Slow hosts and
+    /// long links need more [default: the node's own]
+    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    lease: Option<Duration>,
     /// How many nodes another system has [default: 3, the file's, or 5 with --bin]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=250))]
     node_count: Option<u16>,
@@ -65,12 +70,7 @@ impl SystemFlags {
         }
         let (nodes, args) = (self.node_count.unwrap_or(3), self.args.clone());
         match self.system.as_deref().unwrap_or("circlet") {
-            "circlet" => {
-                self.allow("--system circlet", &["--quorum", "--protocol"])?;
-                let quorum = self.quorum.clone().map_or("alpha:3x2:2".parse(), Ok)?;
-                let protocol = self.protocol.as_deref().unwrap_or("fenced");
-                Ok(Arc::new(Circlet::new(quorum, protocol)))
-            }
+            "circlet" => Ok(Arc::new(self.circlet()?)),
             "etcd" => {
                 let flags = ["--node-count", "--serializable-reads", "--tls", "-- ARGS"];
                 self.allow("--system etcd", &flags)?;
@@ -89,6 +89,17 @@ impl SystemFlags {
             other => Err(usage(format!(
                 "there is no system `{other}`; choose from circlet, etcd, redis and a FILE.toml"
             ))),
+        }
+    }
+
+    fn circlet(&self) -> Result<Circlet> {
+        self.allow("--system circlet", &["--quorum", "--protocol", "--lease"])?;
+        let quorum = self.quorum.clone().map_or("alpha:3x2:2".parse(), Ok)?;
+        let circlet = Circlet::new(quorum, self.protocol.as_deref().unwrap_or("fenced"));
+        match self.lease {
+            None => Ok(circlet),
+            Some(lease) if NodeState::LEASES.contains(&lease) => Ok(circlet.with_lease(lease)),
+            Some(_) => Err(usage(format!("--lease must be in {:?}", NodeState::LEASES))),
         }
     }
 
@@ -127,6 +138,7 @@ impl SystemFlags {
         let flags = [
             ("--quorum", self.quorum.is_some()),
             ("--protocol", self.protocol.is_some()),
+            ("--lease", self.lease.is_some()),
             ("--node-count", self.node_count.is_some()),
             ("--serializable-reads", self.serializable_reads),
             ("--tls", self.tls),

@@ -23,6 +23,7 @@ use crate::hosts::{Cluster, Command, Site, Traffic};
 pub struct Circlet {
     quorum: Spec,
     protocol: String,
+    lease: Option<Duration>,
     client: OnceLock<circlet_node::Client>,
     admin: Admin,
 }
@@ -34,8 +35,15 @@ impl Circlet {
             admin: Admin::new(quorum.clone()),
             quorum,
             protocol: protocol.into(),
+            lease: None,
             client: OnceLock::new(),
         }
+    }
+
+    /// Sets how long a node may be silent before the others go on without it.
+    pub fn with_lease(mut self, lease: Duration) -> Self {
+        self.lease = Some(lease);
+        self
     }
 
     async fn install(&self, authority: &Authority, cluster: &Cluster, site: &Site) -> Result<()> {
@@ -45,7 +53,7 @@ impl Circlet {
         let peers: BTreeMap<_, _> = peers
             .map(|peer| (peer, cluster.peer_address(node, peer, 0)))
             .collect();
-        let config = serde_json::json!({
+        let mut config = serde_json::json!({
             "id": node,
             "listen": site.address(0),
             "data_dir": site.data_dir(),
@@ -54,6 +62,9 @@ impl Circlet {
             "tls": { "ca": "ca.pem", "cert": "cert.pem", "key": "key.pem" },
             "peers": peers,
         });
+        if let Some(lease) = self.lease {
+            config["lease"] = humantime::format_duration(lease).to_string().into();
+        }
         let files = [
             ("node.toml", toml::to_string(&config)?),
             ("ca.pem", credentials.ca),
@@ -101,7 +112,12 @@ impl System for Circlet {
             ("quorum".into(), self.quorum.to_string()),
             ("protocol".into(), self.protocol.clone()),
         ]
-        .into()
+        .into_iter()
+        .chain(
+            self.lease
+                .map(|lease| ("lease".into(), format!("{lease:?}"))),
+        )
+        .collect()
     }
 
     fn traffic(&self) -> Traffic {

@@ -117,6 +117,18 @@ fn all_means_every_fault_that_local_hosts_have_and_the_schedule_can_be_replayed(
 }
 
 #[test]
+fn every_other_workload_is_valid_when_all_nodes_are_killed() {
+    let runs = ["rw-register", "bank", "set", "counter", "long-fork"].map(|workload| {
+        Circlet::run(&format!(
+            "--workload {workload} --quorum majority:3 --nemesis kill:all --time-limit 3 --concurrency 3"
+        ))
+    });
+    for mut run in runs {
+        assert_eq!(faults(&run.results(0)), "kill");
+    }
+}
+
+#[test]
 fn a_delay_matrix_slows_every_write() {
     let delays = (
         "d.toml",
@@ -222,6 +234,8 @@ fn what_cannot_be_done_is_refused_before_the_run() {
         &Circlet::run("--hosts nowhere.toml").refusal(),
         &["no file nowhere.toml"],
     );
+    assert_contains(&Circlet::run("--username debian").refusal(), &["--nodes"]);
+    assert_contains(&Circlet::run("--lease 1ms").refusal(), &["--lease"]);
     let short = Circlet::run_with("--schedule s.toml --time-limit 500ms", &[PAUSE_FOR_EVER]);
     assert_contains(&short.refusal(), &["the schedule takes 1s"]);
 }

@@ -25,6 +25,7 @@ enum Flaw {
     RefusesEverythingForAWhile,
     AnswersNonsense,
     IgnoresCuts,
+    KeepsCuts,
     StallsOnce,
     HangsOnWrites,
 }
@@ -36,6 +37,7 @@ struct Fake {
     registers: Arc<Mutex<std::collections::BTreeMap<Option<i64>, Value>>>,
     starts: Arc<AtomicU32>,
     kills: Arc<AtomicU32>,
+    cuts: Arc<AtomicU32>,
     operations: Arc<AtomicU32>,
 }
 
@@ -56,7 +58,7 @@ impl System for Fake {
     }
 
     fn traffic(&self) -> Traffic {
-        if self.flaw == Flaw::IgnoresCuts {
+        if matches!(self.flaw, Flaw::IgnoresCuts | Flaw::KeepsCuts) {
             Traffic::Routed(Arc::new(self.clone()))
         } else {
             Traffic::Any
@@ -141,10 +143,14 @@ impl Network for Fake {
     }
 
     async fn apply(&self, _: &Links) -> Result<()> {
+        self.cuts.fetch_add(1, Ordering::SeqCst);
         Ok(())
     }
 
     async fn probe(&self, probe: &Probe) -> Result<Vec<Arrival>> {
+        if self.flaw == Flaw::KeepsCuts && self.cuts.load(Ordering::SeqCst) > 0 {
+            return Ok(Vec::new());
+        }
         Ok(probe
             .links
             .iter()
@@ -167,6 +173,7 @@ async fn try_run(flaw: Flaw, fault: &str, adjust: impl FnOnce(&mut Test)) -> Res
         registers: Arc::default(),
         starts: Arc::default(),
         kills: Arc::default(),
+        cuts: Arc::default(),
         operations: Arc::default(),
     };
     let mut test = Test::new(store.path(), 1);
@@ -242,6 +249,13 @@ async fn each_flaw_gets_its_verdict_and_is_named() {
             Unknown,
             &[NoEffect],
             "a probe crossed the cut",
+        ),
+        (
+            Flaw::KeepsCuts,
+            CUT,
+            Unknown,
+            &[HealFailed],
+            "healing failed: no probe crossed",
         ),
         (
             Flaw::None,

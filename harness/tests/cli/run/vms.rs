@@ -1,8 +1,10 @@
+use std::collections::BTreeSet;
+
 use super::*;
 
 #[test]
 #[ignore = "needs QEMU, a kernel, busybox, sshd, nftables and iproute2; CIRCLET_VM_TOOLS may name a folder for --tools"]
-fn guests_take_partitions_clock_faults_and_a_power_cut() {
+fn on_guests_fenced_survives_the_worst_and_published_splits() {
     let mut command = Command::new(CIRCLET);
     command.args(["vms", "--count", "4", "--dir", "vms"]);
     command.args(
@@ -44,6 +46,38 @@ fn guests_take_partitions_clock_faults_and_a_power_cut() {
         "clock-bump clock-strobe delay duplicate partition power-cut"
     );
 
+    // With a short lease, an emulated guest may be taken for dead before the cut.
+    let halves = r#"time_limit = 10
+        fault = [{ at = 0.5, for = 9, kind = "partition", cut = [["n1", "n2"], ["n3", "n4"]], when_healthy = true }]"#;
+    let mut published = run(
+        "--protocol published --quorum beta:4x1:3 --lease 3s",
+        halves,
+    );
+    let results = published.results(1);
+    assert_contains(&results["anomaly_types"].to_string(), &["stale-read"]);
+    // It has anomalies without any fault too, so the verdict alone does not show a split.
+    let writers = writers_late_in_the_first_fault(&published);
+    let side_wrote = |side: [&str; 2]| side.iter().any(|node| writers.contains(*node));
+    assert!(
+        side_wrote(["n1", "n2"]) && side_wrote(["n3", "n4"]),
+        "{writers:?}"
+    );
+
     guests.signal(Signal::KILL);
     eventually("no guest", || processes_in(guests.dir.path()).is_empty());
+}
+
+/// The nodes that committed an append in the last half of it.
+fn writers_late_in_the_first_fault(run: &Circlet) -> BTreeSet<String> {
+    let fault = &run.json("store/latest/timeline.json")["faults"][0];
+    let [start, end] = ["start_ns", "end_ns"].map(|edge| fault[edge].as_u64().unwrap());
+    // Its end is noted after the heal, which takes a moment.
+    let late = start.midpoint(end)..end - 1_000_000_000;
+    let history = run.read("store/latest/history.jsonl");
+    let appends = history.lines().filter(|line| line.contains("append"));
+    appends
+        .map(|line| serde_json::from_str::<Value>(line).unwrap())
+        .filter(|record| record["type"] == "ok" && late.contains(&record["time"].as_u64().unwrap()))
+        .map(|record| record["node"].as_str().unwrap().into())
+        .collect()
 }
