@@ -9,9 +9,11 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::cli::Exit;
 
+const EXAMPLES: &str = "Examples:\n  circlet run --nemesis all\n  circlet cluster up";
+
 /// A transactional store on circular quorum systems, and a harness that tests it under faults.
 #[derive(Parser)]
-#[command(name = "circlet", version, after_help = cli::EXIT_CODES)]
+#[command(name = "circlet", version, after_help = format!("{EXAMPLES}\n\n{}", cli::EXIT_CODES))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -70,4 +72,29 @@ impl Command {
 
 fn main() -> ExitCode {
     cli::main(|cli: Cli| cli.command.run())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn without_example(command: &mut clap::Command, line: &str) -> Vec<String> {
+        let help = command.render_long_help().to_string();
+        let examples = help.split_once("Example").map(|(_, examples)| examples);
+        let has_one = examples.is_some_and(|examples| examples.contains(line));
+        let mut lacking = Vec::from_iter((!has_one).then(|| line.to_owned()));
+        for inner in command.get_subcommands_mut() {
+            if !inner.is_hide_set() && inner.get_name() != "help" {
+                let line = format!("{line} {}", inner.get_name());
+                lacking.extend(without_example(inner, &line));
+            }
+        }
+        lacking
+    }
+
+    #[test]
+    fn every_command_has_an_example_in_its_help() {
+        Cli::command().debug_assert();
+        assert_eq!(without_example(&mut Cli::command(), "circlet"), [""; 0]);
+    }
 }

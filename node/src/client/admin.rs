@@ -30,10 +30,8 @@ impl Client {
 
     /// What each node knows of the cluster.
     pub async fn survey(&self) -> BTreeMap<NodeId, Result<Status, ClientError>> {
-        let nodes = self.0.routes.iter().map(|route| (self.clone(), route.node));
-        let calls = nodes.map(|(client, node)| async move { (node, client.status(node).await) });
-        let answers = calls.collect::<JoinSet<_>>().join_all().await;
-        answers.into_iter().collect()
+        let nodes = self.0.routes.iter().map(|route| route.node);
+        self.statuses(nodes.collect()).await
     }
 
     /// When the certificate expires that `node` showed as this client connected.
@@ -91,19 +89,32 @@ impl Client {
     /// Checks that `node` has a seat, and that the cluster would lose neither data nor service
     /// with its disk. Gives the status that says so.
     pub async fn check_spare(&self, node: NodeId) -> Result<Status, ClientError> {
-        let (_, status) = self.serving_soon().await?;
-        if !status.seated().contains(node) {
-            let nodes = status.seated();
-            return Err(refusal(format!("{node} is not one of the nodes {nodes}")));
-        } else if !status.can_spare(NodeSet::of(node)) {
-            return Err(refusal(format!(
-                "without {node}, the members that respond are no majority of {} or hold no read \
-                 quorum of {}",
-                status.members,
-                status.ring.spec()
-            )));
+        // Leases lapse for a moment in each view change, so one look is not enough to refuse.
+        let mut looks = 1;
+        loop {
+            let (_, status) = self.serving_soon().await?;
+            if !status.seated().contains(node) {
+                let nodes = status.seated();
+                return Err(refusal(format!("{node} is not one of the nodes {nodes}")));
+            }
+            // A node that has just lost its disk is still heard and in the view, but has no lease.
+            let others = (status.members & status.reachable) - NodeSet::of(node);
+            let answers = self.statuses(others).await.into_iter();
+            let is_leased = |own: Status| own.epoch == status.epoch && !own.lease_left.is_zero();
+            let leased = answers.filter_map(|(id, own)| own.is_ok_and(is_leased).then_some(id));
+            if status.can_spare(status.members - leased.collect()) {
+                return Ok(status);
+            } else if looks == LOOKS_AN_ORDER / 2 {
+                return Err(refusal(format!(
+                    "without {node}, the members that respond are no majority of {} or hold no \
+                     read quorum of {}",
+                    status.members,
+                    status.ring.spec()
+                )));
+            }
+            looks += 1;
+            tokio::time::sleep(POLL).await;
         }
-        Ok(status)
     }
 
     /// States that the nodes in `dead` are dead, and waits until the others go on without them.
@@ -151,7 +162,10 @@ impl Client {
         Err(refusal(if !dead.is_subset(latest.seated()) {
             format!("the cluster has no nodes {}", dead - latest.seated())
         } else if heard.intersects(dead) {
-            format!("{} are not dead: they still respond", heard & dead)
+            format!(
+                "{} are not dead. Stop them first, even if their disks are lost",
+                heard & dead
+            )
         } else if !survivors.is_subset(answering) {
             let silent = survivors - answering;
             format!("the members {silent} do not respond either: start them or fence them too")
@@ -161,6 +175,15 @@ impl Client {
         } else {
             return Ok(survivors);
         }))
+    }
+
+    async fn statuses(&self, nodes: NodeSet) -> BTreeMap<NodeId, Result<Status, ClientError>> {
+        let calls = nodes.iter().map(|node| {
+            let client = self.clone();
+            async move { (node, client.status(node).await) }
+        });
+        let answers = calls.collect::<JoinSet<_>>().join_all().await;
+        answers.into_iter().collect()
     }
 
     pub(super) async fn order(&self, node: NodeId, order: Order) -> Result<Reply, ClientError> {

@@ -107,6 +107,17 @@ async fn nodes_are_rebuilt_in_turn_but_never_one_that_cannot_be_spared() {
 }
 
 #[tokio::test]
+async fn a_node_that_was_just_emptied_does_not_count_as_a_copy() {
+    let lease = Duration::from_secs(10);
+    let cluster = Cluster::prepare("majority:3", |config| config.lease = lease);
+    let mut cluster = cluster.launch().await;
+    cluster.stop(n(3), Signal::KILL);
+    fs::remove_dir_all(cluster.dir.path().join("n3")).unwrap();
+    cluster.start(n(3));
+    assert!(refusal(cluster.admin().replace(n(2)).await).contains("without n2"));
+}
+
+#[tokio::test]
 async fn a_read_quorum_goes_on_when_the_rest_is_fenced_and_they_rejoin() {
     let mut cluster = Cluster::found("rowa:3").await;
     let admin = cluster.admin();

@@ -22,8 +22,12 @@ Specs:
 ARCS is a list of sizes (2,4,2), count x size (8x2), or both.
 A spec may end in the relative capacity of each node (majority:3@2,1,1).";
 
+fn help(example: &str) -> String {
+    format!("Example:\n  circlet quorum {example}\n\n{SPECS}")
+}
+
 #[derive(clap::Args)]
-#[command(after_help = SPECS)]
+#[command(after_help = help("analyze alpha:3x2:2"))]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Command,
@@ -32,15 +36,16 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Print a system's quorum sizes, fault tolerance, read capacity, availability and load
-    #[command(after_help = SPECS)]
+    #[command(after_help = help("analyze alpha:3x2:2 --p 0.99"))]
     Analyze(analyze::Args),
     /// Set systems side by side in a table, CSV files and plots
-    #[command(after_help = SPECS)]
+    #[command(after_help = help("compare alpha:3x2:2 majority:6 rowa:6"))]
     Compare(compare::Args),
     /// List the best systems for a set of machines, and their trade-offs
+    #[command(after_help = help("plan --nodes 9 --read-capacity 3 --survive 2"))]
     Plan(plan::Args),
     /// Simulate failures, and measure each protocol's availability beside the formulas
-    #[command(after_help = format!("Example:\n  circlet quorum measure alpha:3x2:2 --out study\n\n{SPECS}"))]
+    #[command(after_help = help("measure alpha:3x2:2 --out study"))]
     Measure(measure::Args),
 }
 
