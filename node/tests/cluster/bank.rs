@@ -1,11 +1,11 @@
 //! Transfers that run in the background, and what must hold of them afterwards.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use circlet_node::{Client, Key, Op, Txn, Value};
+use circlet_node::{Client, Epoch, Item, Key, Op, Txn, Value, Version};
 use tokio::task::JoinSet;
 
 use crate::fixture::eventually;
@@ -26,6 +26,8 @@ struct Books {
     /// Those that have not definitely failed.
     possible: AtomicI64,
     closing: AtomicBool,
+    /// The last acknowledged version of each count in each epoch.
+    versions: Mutex<BTreeMap<(Key, Epoch), Version>>,
 }
 
 /// The first letters differ, so that other keys fall between accounts.
@@ -42,10 +44,20 @@ impl Bank {
             async move {
                 while !books.closing.load(SeqCst) {
                     let [from, to] = [(); 2].map(|()| account(rand::random_range(0..ACCOUNTS)));
-                    let ops = [Op::Add(from, -7), Op::Add(to, 7), Op::Add(count(teller), 1)];
+                    let ops = [
+                        Op::Add(from, -7),
+                        Op::Add(to, 7),
+                        Op::Add(count(teller), 1),
+                        Op::Read(count(teller)),
+                    ];
                     books.possible.fetch_add(1, SeqCst);
                     match client.execute(Txn::new(ops)).await {
-                        Ok(_) => books.acknowledged.fetch_add(1, SeqCst),
+                        Ok(outcome) => {
+                            let version = outcome.reads[0].version;
+                            let entry = (count(teller), version.0);
+                            books.versions.lock().unwrap().insert(entry, version);
+                            books.acknowledged.fetch_add(1, SeqCst)
+                        }
                         Err(error) => books.possible.fetch_sub(error.is_definite().into(), SeqCst),
                     };
                     tokio::time::sleep(pause).await;
@@ -79,6 +91,16 @@ impl Bank {
         assert_eq!(sum(accounts), 0, "a transfer is there in part");
         let (found, most) = (sum(counts), self.books.possible.load(SeqCst));
         assert!((least..=most).contains(&found), "{least} {found} {most}");
+    }
+
+    /// Checks that a snapshot has every transfer of the epochs before its own, even one that was
+    /// acknowledged after it was cut, and no later one.
+    pub(crate) fn audit_cut(&self, epoch: Epoch, items: &BTreeMap<Key, Item>) {
+        assert!(items.values().all(|item| item.version.0 < epoch));
+        for ((key, written), version) in self.books.versions.lock().unwrap().iter() {
+            let found = items.get(key).map(|item| item.version);
+            assert!(*written >= epoch || found >= Some(*version), "{key:?}");
+        }
     }
 
     /// Stops the transfers, and checks that each happened once at most and none was lost.

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use circlet_node::{
-    Authority, Client, ClientOptions, Config, Credentials, Key, NodeId, Ring, Spec, Status,
-    TlsFiles, Value,
+    Authority, Client, ClientOptions, Config, Credentials, Item, Key, NodeId, Ring, Snapshot, Spec,
+    Status, TlsFiles, Value,
 };
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
@@ -49,16 +49,27 @@ pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool)
     result.unwrap_or_else(|_| panic!("waited in vain until {what}"));
 }
 
-/// All values of a snapshot, and its count of tombstones.
-pub(crate) async fn contents(admin: &Client) -> (BTreeMap<Key, Value>, u64) {
-    let (mut snapshot, mut state) = (admin.snapshot().await.unwrap(), BTreeMap::new());
+/// A snapshot that has been read to its end, and its items.
+pub(crate) async fn snapshot(admin: &Client) -> (Snapshot, BTreeMap<Key, Item>) {
+    let (mut snapshot, mut items) = (admin.snapshot().await.unwrap(), BTreeMap::new());
     while let Some(page) = snapshot.next_page().await.unwrap() {
         for (key, item) in page {
-            assert!(state.last_key_value().is_none_or(|(last, _)| *last < key));
-            state.insert(key, item.value.unwrap());
+            assert!(items.last_key_value().is_none_or(|(last, _)| *last < key));
+            items.insert(key, item);
         }
     }
-    (state, snapshot.tombstones())
+    (snapshot, items)
+}
+
+pub(crate) fn values(items: &BTreeMap<Key, Item>) -> BTreeMap<Key, Value> {
+    let value = |(key, item): (&Key, &Item)| (key.clone(), item.value.clone().unwrap());
+    items.iter().map(value).collect()
+}
+
+/// All values of a snapshot, and its count of tombstones.
+pub(crate) async fn contents(admin: &Client) -> (BTreeMap<Key, Value>, u64) {
+    let (snapshot, items) = snapshot(admin).await;
+    (values(&items), snapshot.tombstones())
 }
 
 impl Cluster {

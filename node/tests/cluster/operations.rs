@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::time::{Duration, SystemTime};
 
-use circlet_node::{Authority, ClientError, Command, Hindrance, NodeSet, Op, Ring, Txn};
+use circlet_node::{Authority, ClientError, Hindrance, NodeId, NodeSet, Op, Ring, Txn};
 use rustix::process::Signal;
 
 use crate::bank::Bank;
-use crate::fixture::{Cluster, contents, eventually, n, ring, soon};
+use crate::fixture::{Cluster, contents, eventually, n, ring, snapshot, soon, values};
 use crate::service::{read, write};
 
 const PAUSE: Duration = Duration::from_millis(2);
@@ -17,6 +17,15 @@ fn refusal<T: std::fmt::Debug>(result: Result<T, ClientError>) -> String {
     match result {
         Err(error @ ClientError::Refused { .. }) => error.to_string(),
         other => panic!("not refused: {other:?}"),
+    }
+}
+
+/// Gives up on a move once it has begun, as an operator who is interrupted does.
+async fn begin_move(cluster: &Cluster, ring: Ring, addresses: BTreeMap<NodeId, String>) {
+    let admin = cluster.admin();
+    tokio::select! {
+        ended = admin.reconfigure(ring, addresses) => panic!("it ended early: {ended:?}"),
+        _ = cluster.await_status(n(2), |status| status.next_ring.is_some()) => {}
     }
 }
 
@@ -29,13 +38,7 @@ async fn every_node_can_be_exchanged_and_the_files_do_not_bring_the_old_ones_bac
     let (admin, bank) = (cluster.admin(), Bank::open(cluster.client(), 4, PAUSE));
 
     let larger = ring("beta:5x1:4", [1, 2, 3, 4, 5]);
-    let order = Command::Reconfigure {
-        ring: larger.clone(),
-        addresses: added.clone(),
-    };
-    admin.command(n(1), order).await.unwrap();
-    let begun = cluster.await_status(n(2), |status| status.next_ring.is_some());
-    assert_eq!(begun.await.ring.spec().to_string(), "majority:3");
+    begin_move(&cluster, larger.clone(), added.clone()).await;
     cluster.stop(n(1), Signal::KILL);
     [1, 4, 5].into_iter().for_each(|id| cluster.start(n(id)));
     soon(admin.reconfigure(larger, added.clone()))
@@ -65,8 +68,7 @@ async fn a_move_to_a_node_that_never_starts_can_be_called_off() {
     let (admin, bank) = (cluster.admin(), Bank::open(cluster.client(), 2, PAUSE));
     let first = admin.status(n(1)).await.unwrap().ring;
     let ring = Ring::new("majority:3".parse().unwrap()).unwrap();
-    let order = Command::Reconfigure { ring, addresses };
-    admin.command(n(1), order).await.unwrap();
+    begin_move(&cluster, ring, addresses).await;
     for id in [n(1), n(2)] {
         cluster.await_status(id, |s| s.next_ring.is_some()).await;
     }
@@ -180,11 +182,39 @@ async fn snapshots_under_load_are_whole_and_hold_all_that_was_acknowledged() {
             _ => bank.await_progress().await,
         }
         let least = bank.acknowledged();
-        let (state, _) = contents(&admin).await;
+        let (cut, items) = snapshot(&admin).await;
+        let state = values(&items);
         bank.audit(&state, least);
         assert_eq!(state[&b"m"[..]].len(), 600_000);
+        bank.await_progress().await;
+        bank.audit_cut(cut.epoch(), &items);
     }
     bank.close().await;
+}
+
+#[tokio::test]
+async fn a_snapshot_has_the_writes_that_one_of_its_sources_missed() {
+    let lease = Duration::from_secs(4);
+    let cluster = Cluster::prepare("majority:3", |config| config.lease = lease);
+    let mut cluster = cluster.launch().await;
+    write(&cluster.client_of(n(1)), "gone", "value").await;
+    // Back within its lease, a node stays a reader and copies nothing.
+    cluster.stop(n(1), Signal::KILL);
+    let changes = Txn::new([
+        Op::Write("missed".into(), "value".into()),
+        Op::Delete("gone".into()),
+    ]);
+    let client = cluster.client_of(n(2));
+    eventually("it commits", async || {
+        client.execute(changes.clone()).await.is_ok()
+    })
+    .await;
+    cluster.start(n(1));
+    cluster.await_whole().await;
+    for _ in 0..3 {
+        let (state, _) = contents(&cluster.admin()).await;
+        assert_eq!(Vec::from_iter(state.into_keys()), ["missed"]);
+    }
 }
 
 #[tokio::test]
