@@ -93,6 +93,18 @@ impl Axis {
         }
     }
 
+    /// The twos and fives of a logarithmic axis that has the room for them.
+    fn finer_ticks(&self, range: &Range<f64>, pixels: usize, least_per_decade: f64) -> Vec<f64> {
+        if self.scale != Scale::Log || pixels as f64 / (range.end - range.start) < least_per_decade
+        {
+            return Vec::new();
+        }
+        let decades = range.start as i32..range.end as i32;
+        decades
+            .flat_map(|decade| [2.0, 5.0].map(|digit| digit * 10f64.powi(decade)))
+            .collect()
+    }
+
     fn tick(&self, place: f64) -> String {
         match self.scale {
             Scale::Linear => number(place),
@@ -265,6 +277,7 @@ impl Frame<'_> {
                     None => mesh.disable_y_mesh().disable_y_axis(),
                 };
                 mesh.draw()?;
+                self.draw_finer_ticks(canvas, &area)?;
                 draw(canvas, &area)?;
                 let changes: BTreeSet<_> = self
                     .events
@@ -277,6 +290,37 @@ impl Frame<'_> {
                     .try_for_each(|x| view_change(canvas, x, area.ys.clone()))
             },
         )
+    }
+
+    fn draw_finer_ticks(&self, canvas: &Canvas, area: &Area) -> Result<()> {
+        let Area { xs, ys, .. } = area;
+        let tick = |value, ends: [(i32, i32); 2], side, at| {
+            canvas.draw(&PathElement::new(ends, BLACK.mix(0.05)))?;
+            canvas.draw_text(&number(value), &anchored(side), at)
+        };
+        for value in self.x.0.finer_ticks(&self.x.1, xs.len(), 130.0) {
+            let x = area.x(value).unwrap_or(xs.start);
+            tick(
+                value,
+                [(x, ys.start), (x, ys.end)],
+                HPos::Center,
+                (x, ys.end + 16),
+            )?;
+        }
+        for value in self
+            .y
+            .iter()
+            .flat_map(|(axis, range)| axis.finer_ticks(range, ys.len(), 60.0))
+        {
+            let y = area.y(value).unwrap_or(ys.end);
+            tick(
+                value,
+                [(xs.start, y), (xs.end, y)],
+                HPos::Right,
+                (xs.start - 10, y),
+            )?;
+        }
+        Ok(())
     }
 
     fn key_label(&self, label: &str) -> String {

@@ -57,6 +57,7 @@ fn a_failing_seed_leaves_a_small_run_that_the_checker_rejects() {
         "history.edn",
         "results.json",
         "latency.hlog",
+        "report.html",
         "trace.txt",
     ] {
         assert!(

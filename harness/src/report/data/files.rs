@@ -121,7 +121,7 @@ pub(super) fn read<T: DeserializeOwned + Default>(dir: &Path, name: &str) -> Res
     parse().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// The end of each log in the folder.
+/// The end of each log in the folder, and of a simulation's trace.
 pub(super) fn logs(dir: &Path) -> Result<Vec<Log>> {
     let listed = if dir.as_os_str().is_empty() {
         Path::new(".")
@@ -134,7 +134,7 @@ pub(super) fn logs(dir: &Path) -> Result<Vec<Log>> {
     let files = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
     let mut names: Vec<_> = files
         .filter_map(|entry| entry.file_name().into_string().ok())
-        .filter(|name| name.ends_with(".log"))
+        .filter(|name| name.ends_with(".log") || name == "trace.txt")
         .collect();
     // n2 comes before n10, and the nodes before the harness.
     names.sort_by_key(|name| (name.len(), name.clone()));

@@ -83,9 +83,14 @@ pub(super) fn section(run: &Run) -> Result<Html> {
             figures.collect::<Result<Html>>()?
         );
     }
+    let periods = if run.faults.is_empty() {
+        ""
+    } else {
+        " One is during faults if any moment of it was."
+    };
     let since = since_due(run);
     section += note(format!(
-        "These cover the operations that got an answer, and not errors or time-outs. One is during faults if any moment of it was.{since}"
+        "These cover the operations that got an answer, and not errors or time-outs.{periods}{since}"
     ));
     Ok(section)
 }

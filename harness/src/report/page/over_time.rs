@@ -55,10 +55,16 @@ pub(super) fn section(run: &Run) -> Result<Html> {
         for (name, chart) in charts {
             section += figure(&format!("{name}-over-time"), chart.svg()?);
         }
+        let has_marks = run.history.ops.iter().any(|op| !op.is_answered);
         let slice = &intervals[0][0].span;
         section += note(format!(
-            "Each point covers the operations that ended in {}. A line breaks where none was answered. The marks for fail and info are the slowest of those that got no answer.{}",
+            "Each point covers the operations that ended in {}. A line breaks where none was answered.{}{}",
             duration(slice.end - slice.start),
+            if has_marks {
+                " The marks for fail and info are the slowest of those that got no answer."
+            } else {
+                ""
+            },
             since_due(run)
         ));
     }

@@ -75,7 +75,7 @@ pub(super) fn page(store: &Path, chosen: &[String]) -> Result<Html> {
             "Run",
             "Settings",
             "Faults",
-            ">ok",
+            ">Succeeded",
             ">Reads, 99%",
             ">Writes, 99%",
         ];
@@ -123,6 +123,9 @@ fn row(run: &Stored, is_chosen: bool) -> Vec<Html> {
         title(setup, &run.name),
         started(run, setup)
     );
+    let rate = outcome
+        .ops_per_s
+        .map(|rate| format!("{} a second", number(rate.round() as u64)));
     let tails = [&outcome.read, &outcome.write].map(|tail| {
         tail.as_ref()
             .filter(|tail| tail.p99_us > 0.0)
@@ -138,7 +141,7 @@ fn row(run: &Stored, is_chosen: bool) -> Vec<Html> {
         link,
         text(list(setup.settings.values())),
         text(list(&setup.nemesis)),
-        text(outcome.ok_count.map_or("–".into(), number)),
+        text(rate.or(outcome.ok_count.map(number)).unwrap_or("–".into())),
         text(&tails[0]),
         text(&tails[1]),
     ]

@@ -267,3 +267,52 @@ fn anyones_history_gets_a_report() {
         &["one history at a time"],
     );
 }
+
+#[test]
+fn long_values_do_not_swell_the_page() {
+    let dir = TempDir::new().unwrap();
+    let long = "<".repeat(250);
+    let record = |kind| {
+        format!(r#"{{"process":0,"type":"{kind}","f":"put","value":"{long}","error":"{long}"}}"#)
+    };
+    fs::write(
+        dir.path().join("history.jsonl"),
+        (record("invoke") + &record("fail")).repeat(2500),
+    )
+    .unwrap();
+    fs::write(dir.path().join("n1.log"), long.repeat(30_000)).unwrap();
+    let page = report(dir.path());
+    assert!(page.len() < 5_000_000, "{}", page.len());
+    assert_contains(
+        &words(&page),
+        &["of the 2,500 operations", "The end of n1.log"],
+    );
+}
+
+#[test]
+fn odd_clocks_still_give_a_page() {
+    for times in [
+        [5, 5, 5, 5],
+        [9, 7, 3, 1],
+        [-1, 2, -3, 4],
+        [0, i64::MAX, i64::MAX, i64::MAX],
+        [1 << 60, 0, i64::MAX - 1, i64::MAX],
+    ] {
+        let records = [
+            ":invoke :f :write :value 1",
+            ":ok :f :write :value 1",
+            ":invoke :f :read",
+            ":ok :f :read :value 2",
+        ];
+        let history = times
+            .iter()
+            .zip(records)
+            .map(|(time, rest)| format!("{{:process 0 :time {time} :type {rest}}}\n"));
+        let (code, text) = checked(&history.collect::<String>(), &[]);
+        assert_eq!(code, Some(1), "{times:?}");
+        assert!(
+            text.contains("When they ran") && !text.contains("NaN"),
+            "{text}"
+        );
+    }
+}
