@@ -365,7 +365,7 @@ impl Frame<'_> {
         }
         for (band, (left, right), y) in bands {
             canvas.draw(&Rectangle::new(
-                [(left, y), (right, y + ROW - 2)],
+                [(left, y), ((right - 2).max(left + 2), y + ROW - 2)],
                 BAND_HEAD.filled(),
             ))?;
             if let Some(label) = band

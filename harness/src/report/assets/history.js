@@ -236,6 +236,8 @@
       const indices = new Set(link.dataset.ops.split(",").map(Number));
       clearFilters();
       goTo(ops.filter((op) => indices.has(op.index)));
+      const row = byId("history-rows").querySelector(".witness");
+      if (row) row.closest(".table").scrollTop = row.offsetTop - 64;
     };
   }
   show(...span);
