@@ -46,7 +46,11 @@ pub(crate) struct SystemFlags {
     #[arg(long, value_name = "MS", value_parser = milliseconds)]
     latency: Option<Duration>,
     /// With --bin: how that varies [default: constant]
-    #[arg(long, value_name = "SHAPE")]
+    #[arg(
+        long,
+        value_name = "constant|uniform|exponential",
+        hide_possible_values = true
+    )]
     latency_dist: Option<Distribution>,
     /// With --bin: show the nodes' logs
     #[arg(long)]

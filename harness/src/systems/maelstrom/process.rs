@@ -5,6 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Stdio;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use circlet_nemesis::Node;
@@ -12,8 +13,9 @@ use futures_util::FutureExt;
 use rustix::process::Signal;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::ChildStderr;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use super::Maelstrom;
 use super::client::Caller;
@@ -24,6 +26,8 @@ use crate::systems::program::{Input, Output, Program, append_to};
 use crate::systems::protocol::{self, quote};
 
 const MOST_LOG_LINE_BYTES: u64 = 64 << 10;
+/// A node that waits for a peer before it says anything gets its messages after this long.
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
 
 pub(super) struct Process {
     program: Program,
@@ -51,10 +55,11 @@ impl Process {
         readiness.send_modify(|it| *it = Err("it has not answered init".into()));
 
         let (mut tasks, offence) = (JoinSet::new(), Arc::<OnceLock<_>>::default());
-        tasks.spawn(async { drop(feed(input, init, inbox).await) });
+        let spoke = Arc::<Notify>::default();
+        tasks.spawn(feed(input, init, spoke.clone(), inbox).map(drop));
         let (router, found) = (system.router.clone(), offence.clone());
         tasks.spawn(async move {
-            if let Err(error) = listen(node, output, &router).await {
+            if let Err(error) = listen(node, output, &router, &spoke).await {
                 let _ = found.set(format!("{error:#}"));
             }
         });
@@ -111,17 +116,21 @@ impl Process {
 async fn feed(
     mut input: Input,
     init: String,
+    spoke: Arc<Notify>,
     mut inbox: mpsc::UnboundedReceiver<Letter>,
 ) -> std::io::Result<()> {
     input.send(&init).await?;
+    // A node with threads would handle what follows before it knows its own name.
+    let _ = timeout(LONGEST_HOLD, spoke.notified()).await;
     while let Some((line, _room)) = inbox.recv().await {
         input.send(&line).await?;
     }
     Ok(())
 }
 
-async fn listen(node: Node, mut output: Output, router: &Router) -> Result<()> {
+async fn listen(node: Node, mut output: Output, router: &Router, spoke: &Notify) -> Result<()> {
     while let Some((head, line)) = output.next().await? {
+        spoke.notify_one();
         router.route(node, &head, &line)?;
     }
     Ok(())

@@ -35,6 +35,12 @@ fn a_cluster_that_serves_only_at_its_leader_is_valid() {
 
 #[test]
 #[ignore = "needs Python"]
+fn a_node_hears_from_no_peer_before_it_has_handled_init() {
+    maelstrom("--node-count 2 --time-limit 1", "late").exits_with(0);
+}
+
+#[test]
+#[ignore = "needs Python"]
 fn broken_nodes_are_caught() {
     let runs = [
         maelstrom(

@@ -5,11 +5,14 @@ correct    keeps every key in lin-kv
 leader     the same, but only the last node serves
 stale      the same in seq-kv
 gossip     keeps its own copy, and tells the others of each change
+late       the same as correct, but n1 starts late, and exits if more than init awaits it
 chatty     logs to standard output
 deaf       answers a request that nobody made
 crash      exits at its 20th request
 """
 import json
+import os
+import select
 import sys
 
 mode = sys.argv[1]
@@ -73,6 +76,12 @@ def serve(request):
     return reply
 
 
+if mode == "late":
+    first = os.read(0, 65536)
+    backlog.append(json.loads(first))
+    if backlog[0]["body"]["node_id"] == "n1" and select.select([0], [], [], 1)[0]:
+        sys.exit("a message came before I knew my name")
+
 served = 0
 while True:
     message = backlog.pop(0) if backlog else receive()
@@ -81,6 +90,7 @@ while True:
         me, nodes = request["node_id"], request["node_ids"]
         print("I am", me, "of", *nodes, file=sys.stderr, flush=True)
         send(message["src"], type="init_ok", in_reply_to=request["msg_id"])
+        send(nodes[-1], type="gossip", changes={})
     elif request["type"] == "gossip":
         local.update(request["changes"])
     elif mode == "leader" and me != nodes[-1]:
