@@ -8,8 +8,8 @@ use crate::explain::Findings;
 use crate::history::{History, Object, split};
 
 /// The steps of search for each operation in the first round, and their growth in each later one.
-const FIRST_EFFORT: u64 = 256;
-const EFFORT_GROWTH: u64 = 16;
+const FIRST_EFFORT: u64 = 4;
+const EFFORT_GROWTH: u64 = 8;
 
 /// Runs `check` on each key. It gets an effort, in steps of search for each operation, and gives
 /// `None` if that was too little. Such keys get more only while no other key is invalid, so a hard

@@ -15,8 +15,13 @@ pub(super) type Txn = u32;
 /// A place in [`Accesses::all`].
 pub(super) type At = u32;
 
-pub(super) const ACCESSES_PER_LIMIT_CHECK: At = 16_384;
+const ACCESSES_PER_LIMIT_CHECK: At = 16_384;
 const TXNS_PER_LIMIT_CHECK: usize = 4096;
+
+/// Whether the limits are to be looked at before a key's accesses are.
+pub(super) fn limits_are_due(key: &Range<At>) -> bool {
+    key.start / ACCESSES_PER_LIMIT_CHECK != key.end / ACCESSES_PER_LIMIT_CHECK
+}
 
 /// A write that was attempted, or a read whose result is known.
 #[derive(Clone, Copy)]

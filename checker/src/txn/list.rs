@@ -8,7 +8,7 @@ use std::ops::Range;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Found;
-use super::access::{ACCESSES_PER_LIMIT_CHECK, Accesses, At};
+use super::access::{Accesses, At, limits_are_due};
 use super::graph::{Arc, Arcs, Relation};
 use super::level::Phenomenon;
 use super::order::Unordered;
@@ -36,10 +36,8 @@ pub(super) fn analyse(
         first_flaw: UNSEEN,
     };
     let mut unordered = Unordered::default();
-    let mut next_check = 0;
     for key in accesses.keys() {
-        if key.start >= next_check {
-            next_check = key.start + ACCESSES_PER_LIMIT_CHECK;
+        if limits_are_due(&key) {
             limits.allow(list.arcs.bytes())?;
         }
         list.key = key.clone();

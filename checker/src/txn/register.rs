@@ -9,7 +9,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::Found;
-use super::access::{ACCESSES_PER_LIMIT_CHECK, Accesses, At};
+use super::access::{Accesses, At, limits_are_due};
 use super::graph::{Arc, Arcs, Relation};
 use super::level::{Phenomenon, Scope};
 use super::order::Unordered;
@@ -30,10 +30,8 @@ pub(super) fn analyse(
         tables: Tables::default(),
     };
     let mut unordered = Unordered::default();
-    let mut next_check = 0;
     for key in accesses.keys() {
-        if key.start >= next_check {
-            next_check = key.start + ACCESSES_PER_LIMIT_CHECK;
+        if limits_are_due(&key) {
             limits.allow(register.arcs.bytes())?;
         }
         register.index(key.clone())?;

@@ -258,3 +258,20 @@ fn the_history_stays_valid_as_nodes_are_removed_added_and_replaced() {
     let mut refused = Circlet::run("--protocol published --nemesis replace");
     refused.exits_with(254);
 }
+
+#[test]
+fn every_workload_is_valid_and_its_folder_can_be_checked_again() {
+    for workload in circlet_workloads::Workload::ALL {
+        let flags = format!("--workload {workload} --quorum majority:3 --time-limit 1");
+        let mut run = Circlet::run(&flags);
+        assert_eq!(run.results(0)["valid"], true, "{workload}");
+        let mut check = Command::new(CIRCLET);
+        let output = check
+            .args(["check", "--json"])
+            .arg(run.path("store/latest"))
+            .output();
+        let report: Value = serde_json::from_slice(&output.unwrap().stdout).unwrap();
+        assert_eq!(report["valid"], true, "{report}");
+        assert_eq!(report["model"], workload.model().name());
+    }
+}
