@@ -110,7 +110,7 @@ impl Axis {
             Scale::Linear => number(place),
             Scale::Log => number(10f64.powf(place)),
             Scale::Nines => format!(
-                "{:.*}%",
+                "{:.*}",
                 (place - 2.0).max(0.0).round() as usize,
                 100.0 - 10f64.powf(2.0 - place)
             ),
@@ -427,6 +427,6 @@ mod tests {
         let ticks = [0.0, 0.1 + 0.2, 1e-9, 25_000.0].map(number);
         assert_eq!(ticks, ["0", "0.3", "1e-9", "25000"]);
         let nines = [0.0, 1.0, 2.0, 4.0].map(|place| Axis::new("", Scale::Nines).tick(place));
-        assert_eq!(nines, ["0%", "90%", "99%", "99.99%"]);
+        assert_eq!(nines, ["0", "90", "99", "99.99"]);
     }
 }

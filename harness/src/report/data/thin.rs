@@ -70,8 +70,11 @@ fn outliers(run: &Run) -> Vec<usize> {
 /// Every number below `count`, in an order of which each beginning is spread evenly.
 fn evenly(count: usize) -> impl Iterator<Item = usize> {
     let size = count.next_power_of_two().max(2);
-    let reversed = (0..size).map(move |n| n.reverse_bits() >> (usize::BITS - size.ilog2()));
-    reversed.filter(move |&n| n < count)
+    // An odd stride reaches every number, and the golden ratio falls in step with no workload's pattern.
+    let stride = (size as f64 * 0.618_033_988_749_895) as usize | 1;
+    (0..size)
+        .map(move |n| n.wrapping_mul(stride) % size)
+        .filter(move |&n| n < count)
 }
 
 #[cfg(test)]
@@ -80,7 +83,19 @@ mod tests {
 
     #[test]
     fn an_even_order_has_every_number_once() {
-        assert_eq!(evenly(6).collect::<Vec<_>>(), [0, 4, 2, 1, 5, 3]);
+        assert_eq!(evenly(6).collect::<Vec<_>>(), [0, 5, 2, 4, 1, 3]);
         assert_eq!((evenly(0).count(), evenly(1).count()), (0, 1));
+    }
+
+    #[test]
+    fn a_sample_favours_no_process_and_no_period() {
+        let (mut by_process, mut by_period) = ([0; 8], [0; 8]);
+        for n in evenly(1_000_000).take(8000) {
+            by_process[n % 8] += 1;
+            by_period[n / 125_000] += 1;
+        }
+        for count in [by_process, by_period].concat() {
+            assert!((950..1050).contains(&count), "{by_process:?} {by_period:?}");
+        }
     }
 }

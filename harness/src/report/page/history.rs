@@ -84,7 +84,7 @@ pub(super) fn section(run: &Run, room: usize) -> Result<Html> {
         rows.push(row);
     }
 
-    let mut section = Html::trusted(include_str!("../assets/history.html"));
+    let mut section = Html::default();
     if rows.len() < history.ops.len() {
         section += note(format!(
             "This page holds {} of the {} operations: those of every anomaly shown, the slowest, those around anomalies and faults, and an even sample of the failures and of the rest. \
@@ -93,6 +93,7 @@ pub(super) fn section(run: &Run, room: usize) -> Result<Html> {
             number(history.ops.len() as u64)
         ));
     }
+    section += Html::trusted(include_str!("../assets/history.html"));
     section += html!(
         r#"<script type="application/json" id="history-data">[{},[{}]]</script><script>{}</script>"#,
         Html::trusted(frame),
