@@ -232,6 +232,7 @@ impl Fault {
                     .map(|(from, to)| (node(from), node(to)))
                     .collect(),
             },
+            Self::Storm(_, Some(_), _) => return None,
             Self::Storm(_, _, storm) if storm.loss > 0.0 => Real::Loss {
                 nodes,
                 rate: storm.loss,

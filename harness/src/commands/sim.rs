@@ -104,8 +104,8 @@ struct Tally {
 struct Saved {
     seed: u64,
     quorum: String,
-    operations: usize,
-    fault_count: usize,
+    operations: u64,
+    fault_count: u64,
     failure: Option<String>,
     anomaly_types: Vec<String>,
     dir: String,
@@ -213,8 +213,8 @@ fn save(args: &Args, mut plan: Plan) -> Result<Saved> {
     Ok(Saved {
         seed: plan.seed(),
         quorum: plan.ring().spec().to_string(),
-        operations: plan.operations(),
-        fault_count: plan.faults(),
+        operations: outcome.count(Kind::Invoke),
+        fault_count: outcome.faults.values().sum(),
         failure: outcome.failure.map(|failure| failure.to_string()),
         anomaly_types: results.anomaly_types,
         dir: results.dir,

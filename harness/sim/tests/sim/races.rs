@@ -246,6 +246,21 @@ fn a_slow_read_does_not_outlast_a_tombstone() {
 }
 
 #[test]
+fn tombstones_go_however_often_the_view_changes() {
+    let mut settings = Settings::default();
+    settings.sweep_interval = LEASE * 2;
+    let mut cluster = Script::with(ring("rowa:3"), 0, settings, Workload::Register, 0);
+    cluster.submit(1, "write y 1");
+    cluster.submit(1, "delete y");
+    for _ in 0..20 {
+        cluster.command(1, Command::Renew(cluster.status(1).epoch));
+        cluster.pass(LEASE);
+    }
+    assert!(cluster.status(1).epoch.0 > 15);
+    assert_eq!(cluster.marks().count(Mark::TombstonePurged), 3);
+}
+
+#[test]
 fn a_node_that_was_away_does_not_revive_an_old_order() {
     let order = |spec| Command::Reconfigure {
         ring: ring(spec),

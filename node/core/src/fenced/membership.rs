@@ -9,7 +9,6 @@ use super::context::{Then, Timing};
 use super::lease::Leases;
 use super::message::{Heartbeat, Message, Phase, Standing};
 use super::peers::News;
-use super::sweep::Sweeper;
 use super::view::{Charter, View};
 use crate::planted::planted;
 use crate::{Event, Instant, Mark, NodeId, NodeSet};
@@ -167,7 +166,7 @@ impl Fenced {
 
         self.agreement = Agreement::default();
         self.activation = Activation::begin(cx);
-        self.sweeper = Sweeper::new(cx);
+        self.sweeper.enter_epoch(cx);
         self.succession.enter_view(cx);
         self.copier.leave_epoch();
         self.queries.leave_epoch(cx);

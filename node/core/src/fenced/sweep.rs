@@ -27,7 +27,6 @@ struct Burial {
     next_after: Option<Key>,
 }
 
-/// The sweeps of one epoch.
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Sweeper {
     epoch_began: Instant,
@@ -47,19 +46,25 @@ impl Sweeper {
         }
     }
 
+    /// What was buried stays buried, so frequent view changes do not keep tombstones for ever.
+    pub(super) fn enter_epoch(&mut self, cx: &Context) {
+        (self.epoch_began, self.burial) = (cx.now(), None);
+    }
+
     pub(super) fn tick(&mut self, cx: &mut Context) {
-        // Not in the tick that purges, or the scan would find the same tombstones again.
-        let idle = self.resting.is_empty();
+        // A page that is being copied could hold an older value.
+        let copying = cx.readers != cx.members || cx.view().transition.is_some();
+        if copying || cx.phase != Phase::Active {
+            return;
+        }
+        if cx.now() >= self.next_sweep && self.resting.is_empty() {
+            self.scan(cx, None);
+        }
         let due = self
             .resting
             .partition_point(|(at, _)| cx.now() >= *at || planted!(PurgeAtOnce));
         for (_, tombstones) in self.resting.drain(..due) {
             cx.send_all(cx.members, Message::Purge(tombstones));
-        }
-        // A page that is being copied could hold an older value.
-        let copying = cx.readers != cx.members || cx.view().transition.is_some();
-        if cx.now() >= self.next_sweep && cx.phase == Phase::Active && !copying && idle {
-            self.scan(cx, None);
         }
     }
 
