@@ -4,6 +4,8 @@
 //! it under faults, checks the history, and leaves a folder with all that happened.
 
 pub mod agent;
+#[doc(hidden)]
+pub mod bench;
 pub mod hosts;
 #[doc(hidden)]
 pub mod plot;

@@ -27,6 +27,8 @@ enum Command {
     Check(commands::check::Args),
     /// Run the store in virtual time, under faults that follow from a seed
     Sim(commands::sim::Args),
+    /// Measure throughput and latency, of the store or of etcd
+    Bench(Box<commands::bench::Args>),
     /// Write a run's report.html again
     Report(commands::report::Args),
     /// List the stored runs in a browser, and compare their latency
@@ -45,6 +47,9 @@ enum Command {
     Clean(commands::clean::Args),
     /// Print a completion script for a shell
     Completions(commands::completions::Args),
+    /// Be the server of `bench --system echo`
+    #[command(hide = true)]
+    Echo(commands::echo::Args),
     /// Serve a harness on standard input and output
     #[command(hide = true)]
     Agent(circlet::agent::Args),
@@ -56,6 +61,8 @@ impl Command {
             Self::Run(args) => commands::run::run(*args),
             Self::Check(args) => commands::check::run(args),
             Self::Sim(args) => commands::sim::run(args),
+            Self::Bench(args) => commands::bench::run(*args),
+            Self::Echo(args) => commands::echo::run(args),
             Self::Report(args) => commands::report::run(args),
             Self::Serve(args) => commands::serve::run(args),
             Self::Quorum(args) => commands::quorum::run(args),

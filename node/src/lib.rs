@@ -45,6 +45,8 @@ pub use client::{Client, ClientError, ClientOptions, Snapshot};
 pub use command::{Args, run};
 pub use config::{ClientConfig, Config, TlsFiles};
 pub use error::Error;
+#[doc(hidden)]
+pub use net::echo;
 #[cfg(fuzzing)]
 pub use net::fuzz::fuzz_frames;
 pub use pki::{Authority, Credentials};

@@ -9,6 +9,7 @@ mod files;
 mod processes;
 mod sockets;
 pub(crate) mod stream;
+mod usage;
 pub(crate) mod wire;
 mod workspace;
 
@@ -191,6 +192,7 @@ impl Agent {
             Request::Run(command) => encode(processes::run(&command, self.workspace.dir()).await?),
             Request::Spawn(id, command) => encode(self.processes.spawn(id, &command)?),
             Request::Signal(id, signal) => encode(self.processes.signal(id, signal).await?),
+            Request::Usage(id) => encode(self.processes.usage(id)),
             Request::Undo(command) => encode(self.workspace.remember(command)?),
             Request::Clock => encode(clock::lead_ns()),
             Request::Clean { ours } => encode(self.workspace.clean_others(&ours).await?),

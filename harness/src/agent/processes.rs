@@ -13,7 +13,7 @@ use tokio::process::{Child, ChildStdin};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::wire::{FromAgent, Id, MOST_PAYLOAD_BYTES, Output, Signal, Status};
+use super::wire::{FromAgent, Id, MOST_PAYLOAD_BYTES, Output, Signal, Status, Usage};
 use crate::Lock;
 use crate::hosts::{Command, child};
 
@@ -103,6 +103,11 @@ impl Processes {
                 .context("it did not stop"),
             _ => Ok(true),
         }
+    }
+
+    pub(super) fn usage(&self, id: Id) -> Option<Usage> {
+        let pid = self.running.locked().get(&id)?.pid;
+        Usage::of(pid)
     }
 
     pub(super) async fn end_all(&self) {

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::sync::mpsc;
 
+pub(crate) use super::usage::Usage;
 use crate::hosts::Command;
 
 /// The line that comes before an agent's frames. A login script may print others before it.
@@ -85,6 +86,8 @@ pub(crate) enum Request {
     Run(Command),
     Spawn(Id, Command),
     Signal(Id, Signal),
+    /// Replies with a process's [`Usage`], if it is running and the host can tell.
+    Usage(Id),
     /// The command is run on closing, or by a later cleaning.
     Undo(Command),
     /// Replies with how many nanoseconds the wall clock is ahead of the time since boot.

@@ -282,6 +282,10 @@ impl Process {
         self.connection.call(Request::Signal(self.id, signal)).await
     }
 
+    pub(super) async fn usage(&self) -> Result<Option<crate::agent::wire::Usage>> {
+        self.connection.call(Request::Usage(self.id)).await
+    }
+
     pub(super) fn status(&self) -> Option<Status> {
         *self.exited.borrow()
     }

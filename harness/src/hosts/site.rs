@@ -16,7 +16,7 @@ use super::host::{PORT_RANGE, Process};
 use super::tunnel::Tunnel;
 use super::{Command, Host};
 use crate::Lock;
-use crate::agent::wire::{Damage, Request, Signal, Status};
+use crate::agent::wire::{Damage, Request, Signal, Status, Usage};
 
 /// Sees each line that a node prints, when it arrives.
 pub(crate) type Observer = Arc<dyn Fn(Node, &str) + Send + Sync>;
@@ -179,6 +179,12 @@ impl Site {
     /// The node's log in the run's folder on this machine.
     pub fn log_path(&self) -> &Path {
         &self.log_path
+    }
+
+    /// What the node's process has used, if it is running and its host can tell.
+    pub(crate) async fn usage(&self) -> Option<Usage> {
+        let process = self.process.locked().clone()?;
+        process.usage().await.ok()?
     }
 
     pub(crate) fn last_words(&self) -> String {

@@ -8,12 +8,12 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::{Description, Results, Timeline};
+use super::{Results, Timeline};
 
 /// The version of the folder's JSON files.
-pub(super) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 
-pub(super) struct Folder {
+pub(crate) struct Folder {
     store: PathBuf,
     name: String,
     time: String,
@@ -21,7 +21,7 @@ pub(super) struct Folder {
 }
 
 impl Folder {
-    pub(super) fn create(store: &Path, name: &str) -> Result<Self> {
+    pub(crate) fn create(store: &Path, name: &str) -> Result<Self> {
         let name = name.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "_");
         let store = std::path::absolute(store)?;
         let mut now = SystemTime::now();
@@ -50,19 +50,24 @@ impl Folder {
         }
     }
 
-    pub(super) fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
     /// Says what is about to run, and makes this the latest run.
-    pub(super) fn publish(&self, description: &Description) -> Result<()> {
+    pub(crate) fn publish(&self, description: &impl Serialize) -> Result<()> {
         self.write_json("test.json", description)?;
         self.link(&self.store, &Path::new(&self.name).join(&self.time))?;
         self.link(&self.store.join(&self.name), Path::new(&self.time))
     }
 
-    pub(super) fn finish(&self, results: &Results, timeline: &Timeline) -> Result<()> {
+    pub(crate) fn finish(&self, results: &Results, timeline: &Timeline) -> Result<()> {
         self.write_json("timeline.json", timeline)?;
+        self.conclude(results)
+    }
+
+    /// Writes the results, and the report on all that the folder holds.
+    pub(crate) fn conclude(&self, results: &impl Serialize) -> Result<()> {
         self.write_json("results.json", results)?;
         // The verdict stands without its report.
         if let Err(error) = crate::report::write(&self.path) {
@@ -72,7 +77,7 @@ impl Folder {
     }
 
     /// Removes the folder of a run that never started.
-    pub(super) fn discard(self) {
+    pub(crate) fn discard(self) {
         let _ = fs::remove_dir_all(&self.path);
     }
 
@@ -88,7 +93,7 @@ impl Folder {
         self.write(name, &(serde_json::to_string_pretty(value)? + "\n"))
     }
 
-    pub(super) fn write(&self, name: &str, text: &str) -> Result<()> {
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
         let path = self.path.join(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
     }

@@ -28,7 +28,7 @@ pub struct Percentiles {
 }
 
 impl Percentiles {
-    fn of(histogram_ns: &Histogram<u64>) -> Self {
+    pub(crate) fn of(histogram_ns: &Histogram<u64>) -> Self {
         let at = |quantile| histogram_ns.value_at_quantile(quantile) / 1000;
         Self {
             count: histogram_ns.len(),
@@ -47,7 +47,7 @@ struct Series {
     whole: Histogram<u64>,
 }
 
-pub(super) struct LatencyLog<W> {
+pub(crate) struct LatencyLog<W> {
     out: W,
     interval_start: Duration,
     /// Reads, and then writes.
@@ -55,7 +55,7 @@ pub(super) struct LatencyLog<W> {
 }
 
 impl<W: Write> LatencyLog<W> {
-    pub(super) fn new(mut out: W, wall_start: SystemTime) -> Result<Self> {
+    pub(crate) fn new(mut out: W, wall_start: SystemTime) -> Result<Self> {
         IntervalLogWriterBuilder::new()
             .with_start_time(wall_start)
             .with_base_time(wall_start)
@@ -75,7 +75,7 @@ impl<W: Write> LatencyLog<W> {
     }
 
     /// Adds an operation that ended at `time`. Times must not go back.
-    pub(super) fn record(&mut self, time: Duration, is_read: bool, latency_ns: u64) -> Result<()> {
+    pub(crate) fn record(&mut self, time: Duration, is_read: bool, latency_ns: u64) -> Result<()> {
         if time >= self.interval_start + INTERVAL {
             self.end_interval()?;
             self.interval_start = Duration::from_secs(time.as_secs());
@@ -115,9 +115,14 @@ impl<W: Write> LatencyLog<W> {
     }
 
     /// The percentiles of reads, and of writes.
-    pub(super) fn finish(mut self) -> Result<[Percentiles; 2]> {
+    pub(crate) fn finish(self) -> Result<[Percentiles; 2]> {
+        Ok(self.into_histograms()?.each_ref().map(Percentiles::of))
+    }
+
+    /// All reads, and all writes.
+    pub(crate) fn into_histograms(mut self) -> Result<[Histogram<u64>; 2]> {
         self.end_interval()?;
-        Ok(self.series.map(|series| Percentiles::of(&series.whole)))
+        Ok(self.series.map(|series| series.whole))
     }
 }
 

@@ -5,11 +5,11 @@
 //! hosts back, and checks the history.
 
 mod clients;
-mod folder;
+pub(crate) mod folder;
 mod inflict;
 mod interrupts;
 mod journal;
-mod latency;
+pub(crate) mod latency;
 mod nemesis;
 mod nodes;
 mod preflight;
@@ -49,10 +49,10 @@ use crate::systems::System;
 /// A run that was not started, because it asks for what the hosts or the system cannot do.
 #[derive(Debug, thiserror::Error)]
 #[error("the test cannot run:{}", .0.iter().map(|reason| format!("\n  - {reason}")).collect::<String>())]
-pub struct Refused(Vec<String>);
+pub struct Refused(pub(crate) Vec<String>);
 
 impl Refused {
-    fn because(reason: impl std::fmt::Display) -> Self {
+    pub(crate) fn because(reason: impl std::fmt::Display) -> Self {
         Self(vec![format!("{reason:#}")])
     }
 }

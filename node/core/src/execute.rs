@@ -55,6 +55,12 @@ impl Txn {
         ops.all(|op| matches!(op, Op::Read(_)))
     }
 
+    /// The first key that it may write, or `None` for a query.
+    pub fn first_written(&self) -> Option<&Key> {
+        let mut written = self.steps().filter(|(_, access, _)| access.writes());
+        written.next().map(|(key, ..)| key)
+    }
+
     /// Checks the transaction against [`limits`], and gives the bytes of its keys and values.
     pub fn checked_size(&self) -> Result<usize, TxnError> {
         let mut bytes = 0;

@@ -6,10 +6,12 @@ mod route;
 mod session;
 mod snapshot;
 
+use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use rustc_hash::FxBuildHasher;
 use tokio::time::Instant;
 
 pub use self::error::ClientError;
@@ -24,6 +26,9 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A node that failed a call is tried last for this long.
 const SHUN_FOR: Duration = Duration::from_secs(1);
+
+/// So many queries in a row go to one node, so that they share packets.
+const QUERIES_A_TURN: usize = 32;
 
 /// How a [`Client`] behaves.
 #[derive(Clone, Debug)]
@@ -69,7 +74,7 @@ struct Shared {
     routes: Vec<Route>,
     /// For each route, until when it is tried last.
     shunned_until: Mutex<Vec<Instant>>,
-    turn: AtomicUsize,
+    queries: AtomicUsize,
 }
 
 impl Client {
@@ -90,7 +95,7 @@ impl Client {
             options,
             shunned_until: Mutex::new(vec![Instant::now(); nodes.len()]),
             routes: nodes.into_iter().map(route).collect(),
-            turn: AtomicUsize::new(rand::random::<u16>().into()),
+            queries: AtomicUsize::new(rand::random::<u16>().into()),
         })))
     }
 
@@ -105,8 +110,9 @@ impl Client {
         let deadline = self.deadline(now);
         let mut silence = options.failover_after.min(deadline - now);
         let mut attempts = 0;
+        let turn = self.turn(&txn);
         loop {
-            let Some(index) = self.choose(now) else {
+            let Some(index) = self.choose(turn, now) else {
                 return Err(crate::TxnError::Unavailable.into());
             };
             let patience = Patience {
@@ -144,12 +150,19 @@ impl Client {
         self.route(node)?.call(call, self.full_patience()).await
     }
 
-    /// The next route in turn that is not shunned, or else the one that has been for longest.
-    fn choose(&self, now: Instant) -> Option<usize> {
+    /// Updates of one key meet at one coordinator, where they share a batch and do not contend.
+    fn turn(&self, txn: &Txn) -> usize {
+        match txn.first_written() {
+            Some(key) => FxBuildHasher.hash_one(key) as usize,
+            None => self.0.queries.fetch_add(1, Ordering::Relaxed) / QUERIES_A_TURN,
+        }
+    }
+
+    /// The route for this turn among those not shunned, or else the one that has been for longest.
+    fn choose(&self, turn: usize, now: Instant) -> Option<usize> {
         let shunned_until = self.shunned_until();
         let indices = 0..shunned_until.len();
         let mut welcome = indices.clone().filter(|index| shunned_until[*index] <= now);
-        let turn = self.0.turn.fetch_add(1, Ordering::Relaxed);
         match turn.checked_rem(welcome.clone().count()) {
             Some(place) => welcome.nth(place),
             None => indices.min_by_key(|index| shunned_until[*index]),

@@ -1,6 +1,7 @@
 //! QUIC connections, and the frames on their streams.
 
 pub(crate) mod call;
+pub mod echo;
 pub(crate) mod frame;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;

@@ -24,6 +24,8 @@ pub struct Circlet {
     quorum: Spec,
     protocol: String,
     lease: Option<Duration>,
+    /// The time limit of the clients' calls.
+    timeout: Duration,
     client: OnceLock<circlet_node::Client>,
     admin: Admin,
 }
@@ -36,6 +38,8 @@ impl Circlet {
             quorum,
             protocol: protocol.into(),
             lease: None,
+            // The runner has the time limit.
+            timeout: Duration::from_secs(3600),
             client: OnceLock::new(),
         }
     }
@@ -43,6 +47,11 @@ impl Circlet {
     /// Sets how long a node may be silent before the others go on without it.
     pub fn with_lease(mut self, lease: Duration) -> Self {
         self.lease = Some(lease);
+        self
+    }
+
+    pub(crate) fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
         self
     }
 
@@ -79,7 +88,7 @@ impl Circlet {
         site.host().run(command(site, &["--init"])).await.map(drop)
     }
 
-    fn shared_client(&self) -> Result<&circlet_node::Client> {
+    pub(crate) fn shared_client(&self) -> Result<&circlet_node::Client> {
         self.client.get().context("the cluster is not set up")
     }
 }
@@ -151,8 +160,7 @@ impl System for Circlet {
         let nodes: Vec<_> = nodes.collect::<Result<_>>()?;
         self.admin.connect(&authority, nodes.clone())?;
         let mut options = ClientOptions::default();
-        // The runner has the time limit.
-        options.timeout = Duration::from_secs(3600);
+        options.timeout = self.timeout;
         let client = circlet_node::Client::new(&authority.client("harness")?, nodes, options)?;
         self.client
             .set(client)

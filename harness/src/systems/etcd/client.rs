@@ -9,7 +9,7 @@ use circlet_node::{Guard, Item, Key, Op, Outcome, Txn, Value};
 use circlet_workloads::Operation;
 
 use super::grpc::Channel;
-use super::messages::{Compare, Done, Entry, Found, Put, Range, Step, Transaction};
+use super::messages::{Compare, Done, Entry, Found, MemberStatus, Put, Range, Step, Transaction};
 use crate::systems::{Client, Failure};
 
 /// How often a read-modify-write is tried while others change its keys.
@@ -46,6 +46,12 @@ impl EtcdClient {
                 None => self.read_modify_write(txn).await,
             },
         }
+    }
+
+    pub(crate) async fn status(&self) -> Result<MemberStatus, Failure> {
+        self.channel
+            .call("/etcdserverpb.Maintenance/Status", &(), false)
+            .await
     }
 
     pub(super) async fn get(

@@ -138,3 +138,30 @@ impl Done {
         found.map(|mut found| found.entries.pop())
     }
 }
+
+/// The reply of `Maintenance.Status`.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct MemberStatus {
+    #[prost(message, optional, tag = "1")]
+    header: Option<Header>,
+    #[prost(string, tag = "2")]
+    pub(crate) version: String,
+    #[prost(uint64, tag = "4")]
+    leader: u64,
+    #[prost(uint64, tag = "6")]
+    pub(crate) term: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Header {
+    #[prost(uint64, tag = "2")]
+    member: u64,
+}
+
+impl MemberStatus {
+    pub(crate) fn is_leader(&self) -> bool {
+        self.header
+            .as_ref()
+            .is_some_and(|header| header.member == self.leader)
+    }
+}

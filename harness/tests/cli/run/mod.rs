@@ -1,5 +1,6 @@
 //! `circlet run`, on each kind of host.
 
+mod bench;
 mod local;
 mod namespaces;
 mod paper;
