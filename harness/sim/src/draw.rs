@@ -379,6 +379,7 @@ impl Plan {
             noise: dice.0.next_u64(),
             settings,
             workload,
+            final_reads: generator.final_reads(),
             generator,
             weather: dice.weather(),
             sync_time: dice.span(micros(50), micros(5000)),
@@ -389,7 +390,6 @@ impl Plan {
                 .collect(),
             calls,
             episodes: Vec::new(),
-            final_reads: true,
             ring,
         };
         plan.episodes = dice.episodes(&kinds, &plan, drift);

@@ -130,6 +130,7 @@ impl Outage {
             ring: self.ring.clone(),
             settings,
             workload,
+            final_reads: generator.final_reads(),
             generator,
             weather: Weather {
                 latency: LATENCY,
@@ -141,7 +142,6 @@ impl Outage {
             rates: vec![Rate::off_by(0.0); self.ring.seats().len()],
             calls,
             episodes: episodes.collect(),
-            final_reads: true,
         }
     }
 }

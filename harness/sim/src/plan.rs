@@ -32,8 +32,8 @@ pub struct Plan {
     /// Times count from the end of the workload's set-up.
     pub(crate) calls: Vec<Call>,
     pub(crate) episodes: Vec<Episode>,
-    /// Whether the history ends with reads of every key.
-    pub(crate) final_reads: bool,
+    /// What ends the history, after recovery.
+    pub(crate) final_reads: Vec<Operation>,
 }
 
 impl Plan {

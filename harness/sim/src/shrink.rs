@@ -25,7 +25,7 @@ impl Plan {
         };
         // A cut shifts the timing of what is left, so later passes give each a few more draws.
         for draws in [1, 3, 10, 30] {
-            shrinker.attempt(draws, |plan| std::mem::take(&mut plan.final_reads));
+            shrinker.thin(draws, |plan| &mut plan.final_reads);
             shrinker.attempt(draws, |plan| std::mem::take(&mut plan.hiccups) > 0.0);
             shrinker.attempt(draws, |plan| {
                 let Weather {

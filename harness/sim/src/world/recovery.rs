@@ -17,11 +17,7 @@ type Look = Result<(), String>;
 
 impl World<'_> {
     pub(super) fn recover(&mut self) -> Result<(), Failure> {
-        let final_reads = if self.plan.final_reads {
-            self.plan.generator.final_reads()
-        } else {
-            Vec::new()
-        };
+        let final_reads = self.plan.final_reads.clone();
         if !self.cluster.is_fenced() {
             // The published protocol may have lost any data, but must be working again.
             self.wait_for(|world| world.is_whole().and_then(|()| world.is_quiet()))?;
