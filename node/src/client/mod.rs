@@ -5,18 +5,17 @@ mod error;
 mod route;
 mod session;
 mod snapshot;
+mod turns;
 
-use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use rustc_hash::FxBuildHasher;
 use tokio::time::Instant;
 
 pub use self::error::ClientError;
 use self::route::{Patience, Route};
 pub use self::snapshot::Snapshot;
+use self::turns::Turns;
 use crate::net::call::{Call, Reply};
 use crate::net::quic;
 use crate::{ClientConfig, Credentials, Error, NodeId, Outcome, Txn};
@@ -26,9 +25,6 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A node that failed a call is tried last for this long.
 const SHUN_FOR: Duration = Duration::from_secs(1);
-
-/// So many queries in a row go to one node, so that they share packets.
-const QUERIES_A_TURN: usize = 32;
 
 /// How a [`Client`] behaves.
 #[derive(Clone, Debug)]
@@ -74,7 +70,7 @@ struct Shared {
     routes: Vec<Route>,
     /// For each route, until when it is tried last.
     shunned_until: Mutex<Vec<Instant>>,
-    queries: AtomicUsize,
+    turns: Turns,
 }
 
 impl Client {
@@ -95,7 +91,7 @@ impl Client {
             options,
             shunned_until: Mutex::new(vec![Instant::now(); nodes.len()]),
             routes: nodes.into_iter().map(route).collect(),
-            queries: AtomicUsize::new(rand::random::<u16>().into()),
+            turns: Turns::new(),
         })))
     }
 
@@ -110,16 +106,21 @@ impl Client {
         let deadline = self.deadline(now);
         let mut silence = options.failover_after.min(deadline - now);
         let mut attempts = 0;
-        let turn = self.turn(&txn);
+        let turn = self.0.turns.take(&txn);
         loop {
-            let Some(index) = self.choose(turn, now) else {
+            let Some(index) = self.choose(turn.number, now) else {
                 return Err(crate::TxnError::Unavailable.into());
             };
             let patience = Patience {
                 deadline,
                 silence: Some(silence),
             };
-            let error = match execute_on(&routes[index], &txn, patience).await {
+            let result = if txn.is_query() {
+                execute_on(&routes[index], &txn, patience).await
+            } else {
+                self.update_on(index, &txn, patience).await
+            };
+            let error = match result {
                 Ok(outcome) => return Ok(outcome),
                 Err(error) => error,
             };
@@ -145,17 +146,29 @@ impl Client {
         execute_on(self.route(node)?, &txn, self.full_patience()).await
     }
 
+    /// An update that was sent must wait for its node. If that does not even acknowledge the
+    /// packet, later calls are spared the same wait.
+    async fn update_on(
+        &self,
+        index: usize,
+        txn: &Txn,
+        patience: Patience,
+    ) -> Result<Outcome, ClientError> {
+        let route = &self.0.routes[index];
+        let packets = route.packets_received();
+        let mut call = std::pin::pin!(execute_on(route, txn, patience));
+        if let Ok(result) = tokio::time::timeout_at(patience.next_look(), &mut call).await {
+            return result;
+        }
+        if route.packets_received() == packets {
+            self.shunned_until()[index] = Instant::now() + SHUN_FOR;
+        }
+        call.await
+    }
+
     /// One attempt at a call.
     async fn call(&self, node: NodeId, call: Call<&Txn>) -> Result<Reply, ClientError> {
         self.route(node)?.call(call, self.full_patience()).await
-    }
-
-    /// Updates of one key meet at one coordinator, where they share a batch and do not contend.
-    fn turn(&self, txn: &Txn) -> usize {
-        match txn.first_written() {
-            Some(key) => FxBuildHasher.hash_one(key) as usize,
-            None => self.0.queries.fetch_add(1, Ordering::Relaxed) / QUERIES_A_TURN,
-        }
     }
 
     /// The route for this turn among those not shunned, or else the one that has been for longest.

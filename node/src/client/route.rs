@@ -35,7 +35,7 @@ pub(super) struct Patience {
 }
 
 impl Patience {
-    fn next_look(self) -> Instant {
+    pub(super) fn next_look(self) -> Instant {
         self.silence.map_or(self.deadline, |silence| {
             self.deadline.min(Instant::now() + silence)
         })
@@ -92,6 +92,14 @@ impl Route {
         })
     }
 
+    /// Over the present connection, if there is one.
+    pub(super) fn packets_received(&self) -> Option<u64> {
+        match &*self.state.borrow() {
+            State::Up(session) => Some(session.packets_received()),
+            State::Down(_) | State::Connecting => None,
+        }
+    }
+
     pub(super) async fn certificate_expiry(
         &self,
         patience: Patience,
@@ -110,6 +118,11 @@ impl Route {
         {
             return Ok(session.clone());
         }
+        // Boxed, so that every call's future stays small.
+        Box::pin(self.await_session(patience)).await
+    }
+
+    async fn await_session(&self, patience: Patience) -> Result<Arc<Session>, String> {
         let mut states = self.state.subscribe();
         let is_ours_to_connect = self.state.send_if_modified(|state| {
             let down = match state {

@@ -106,6 +106,10 @@ impl Session {
         self.batches_received.load(Ordering::Relaxed)
     }
 
+    pub(super) fn packets_received(&self) -> u64 {
+        self.connection.stats().udp_rx.datagrams
+    }
+
     pub(super) fn cause_of_end(&self) -> String {
         self.connection
             .close_reason()

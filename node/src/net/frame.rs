@@ -1,5 +1,9 @@
 //! Frames: four bytes of length, little-endian, and then one CBOR value.
+//!
+//! They are coded by cbor4ii, as ciborium's decoder took an eighth of a busy node's time.
 
+use cbor4ii::core::dec::{Read, Reference};
+use cbor4ii::core::utils::SliceReader;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -27,16 +31,25 @@ pub(crate) enum FrameError {
 pub(crate) fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) {
     let start = buffer.len();
     buffer.extend([0; HEADER_BYTES]);
-    ciborium::into_writer(value, &mut *buffer).expect("messages encode, and memory takes them");
+    cbor4ii::serde::to_writer(&mut *buffer, value).expect("messages encode, and memory takes them");
     let length = u32::try_from(buffer.len() - start - HEADER_BYTES).unwrap_or(u32::MAX);
     buffer[start..start + HEADER_BYTES].copy_from_slice(&length.to_le_bytes());
+}
+
+fn decode<T: DeserializeOwned>(body: &[u8]) -> Result<T, FrameError> {
+    let mut decoder = cbor4ii::serde::Deserializer::new(SliceReader::new(body));
+    let value = T::deserialize(&mut decoder);
+    let value = value.map_err(|error| FrameError::Malformed(error.to_string()))?;
+    match decoder.into_inner().fill(1) {
+        Ok(Reference::Long([]) | Reference::Short([])) => Ok(value),
+        _ => Err(FrameError::Malformed("bytes follow its value".into())),
+    }
 }
 
 /// Turns bytes, however they are split, into values.
 pub(crate) struct Decoder {
     /// Bytes that are not yet a whole frame.
     partial: Vec<u8>,
-    scratch: Box<[u8; 4096]>,
     longest: usize,
 }
 
@@ -49,7 +62,6 @@ impl Decoder {
         Self {
             longest,
             partial: Vec::new(),
-            scratch: Box::new([0; _]),
         }
     }
 
@@ -85,15 +97,10 @@ impl Decoder {
             if length > self.longest {
                 return Err(FrameError::TooLong(length, self.longest));
             }
-            let Some((mut body, next)) = after.split_at_checked(length) else {
+            let Some((body, next)) = after.split_at_checked(length) else {
                 break;
             };
-            let value = ciborium::from_reader_with_buffer(&mut body, &mut self.scratch[..]);
-            let value = value.map_err(|error| FrameError::Malformed(error.to_string()))?;
-            if !body.is_empty() {
-                return Err(FrameError::Malformed("bytes follow its value".into()));
-            }
-            values.push(value);
+            values.push(decode(body)?);
             rest = next;
         }
         let used = self.partial.len() - rest.len();

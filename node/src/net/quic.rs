@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Connection, Endpoint, EndpointConfig, TransportConfig};
+use quinn::{Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig, TransportConfig};
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
@@ -19,6 +19,9 @@ const ALPN: &[u8] = b"circlet/1";
 
 /// Room for a burst while the process is not running. The kernel may allow less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
+
+/// Packets grow to this where the path allows. Ten of them must fit in one send of 64 KiB.
+const MAX_PACKET_BYTES: u16 = 6000;
 
 /// How to dial. The connection ends after `idle` without a packet.
 pub(crate) fn client_config(
@@ -114,17 +117,23 @@ pub(crate) fn certificate(connection: &Connection) -> Option<CertificateDer<'sta
 
 fn bind(
     address: SocketAddr,
-    config: EndpointConfig,
+    mut config: EndpointConfig,
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<Endpoint> {
+    config
+        .max_udp_payload_size(MAX_PACKET_BYTES)
+        .map_err(io::Error::other)?;
     let socket = UdpSocket::bind(address)?;
     let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, SOCKET_BUFFER_BYTES);
     Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
 }
 
 fn transport(idle: Duration) -> TransportConfig {
+    let mut sizes = MtuDiscoveryConfig::default();
+    sizes.upper_bound(MAX_PACKET_BYTES);
     let mut transport = TransportConfig::default();
     transport
+        .mtu_discovery_config(Some(sizes))
         .max_idle_timeout(idle.try_into().ok())
         .initial_rtt(Duration::from_millis(20))
         .max_concurrent_bidi_streams(1u8.into())

@@ -75,6 +75,8 @@ pub(super) struct Context {
     /// Members that left a read unanswered and have sent nothing since.
     pub(super) slow: NodeSet,
     pub(super) picker: Picker,
+    /// The read quorum of the queries that have begun since the node last settled.
+    pub(super) shared_quorum: Option<NodeSet>,
     pub(super) lamport: Timestamp,
     pub(super) serial: u64,
     pub(super) in_flight: Load,
@@ -207,6 +209,20 @@ impl Context {
             .picker
             .pick_read(ring, usable - self.slow, io.me, &mut io.rng);
         prompt.or_else(|| ring.pick_read(usable, io.me, &mut io.rng))
+    }
+
+    /// The same, but the one that other queries have just taken if that is still good. They then
+    /// share their packets.
+    pub(super) fn share_read(&mut self) -> Option<NodeSet> {
+        let prompt = (self.usable & self.readers) - self.slow;
+        if let Some(quorum) = self.shared_quorum
+            && quorum.is_subset(prompt)
+        {
+            self.picker.count_read();
+            return Some(quorum);
+        }
+        self.shared_quorum = self.pick_read();
+        self.shared_quorum
     }
 
     /// The members in a write quorum. All are usable, and those that have caught up hold a read

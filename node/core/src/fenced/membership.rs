@@ -141,6 +141,7 @@ impl Fenced {
         (cx.members, cx.readers, cx.timing) =
             (view.member_set(), view.readers(), Timing::of(&view));
         (cx.usable, cx.slow) = (NodeSet::EMPTY, NodeSet::EMPTY);
+        cx.shared_quorum = None;
         // A member that never learns of this view keeps its older lease for up to one length.
         cx.leases = Leases::new(me, cx.members, view.lease, cx.now() + view.lease);
         cx.io.report(view.to_event());

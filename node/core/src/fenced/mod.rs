@@ -117,6 +117,7 @@ impl Fenced {
             usable: NodeSet::EMPTY,
             slow: NodeSet::EMPTY,
             picker: Default::default(),
+            shared_quorum: None,
             lamport: Default::default(),
             serial: 0,
             in_flight: Default::default(),
@@ -410,6 +411,7 @@ impl Fenced {
                 break;
             }
         }
+        self.cx.shared_quorum = None;
         self.replica.trim_cache();
         if self.next_retry.is_none() && !(self.queries.is_empty() && self.updates.is_empty()) {
             self.next_retry = Some(self.cx.now() + self.cx.timing.retry / 2);

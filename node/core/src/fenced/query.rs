@@ -173,7 +173,7 @@ impl Query {
         if !expected.is_empty() && cx.view().ring.has_read_quorum(expected) {
             return;
         }
-        if let Some(quorum) = cx.pick_read() {
+        if let Some(quorum) = cx.share_read() {
             cx.send_all(
                 quorum - self.asked,
                 Message::Read(round, self.request.claims.clone()),

@@ -102,7 +102,13 @@ impl Picker {
         drawn.or_else(|| Search::new(ring, coordinator, rng).write(readers, avoid))
     }
 
-    fn strategy<'a>(&mut self, ring: &'a Ring) -> Option<&'a Strategy> {
+    /// Counts a read that goes to a quorum which was picked for another.
+    pub fn count_read(&mut self) {
+        self.reads += 1;
+        self.follow_mix();
+    }
+
+    fn follow_mix(&mut self) {
         let picks = self.reads + self.writes;
         if picks.is_multiple_of(Self::PERIOD) {
             self.mix = Mix::nearest(f64::from(self.reads) / f64::from(self.writes));
@@ -111,6 +117,10 @@ impl Picker {
             self.reads /= 2;
             self.writes /= 2;
         }
+    }
+
+    fn strategy<'a>(&mut self, ring: &'a Ring) -> Option<&'a Strategy> {
+        self.follow_mix();
         let slots = ring.strategies().0.as_ref()?;
         let slots = slots.get_or_init(|| (0..Mix::COUNT).map(|_| OnceLock::new()).collect());
         // Should the solver fail, the search still finds quorums, only less evenly.
