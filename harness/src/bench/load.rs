@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::mix::{Mix, Source};
-use super::subject::{Lane, Target};
+use super::subject::Target;
 use super::tally::Tally;
 
 /// How hard a system is driven, and for how long.
@@ -119,7 +119,7 @@ impl Load {
 
 impl Clients {
     async fn work(self: Rc<Self>, client: usize, mut source: Source) -> Result<()> {
-        let (mut lane, mut now) = (Lane::of(client), Instant::now());
+        let mut now = Instant::now();
         loop {
             let due = match &self.timetable {
                 Some(timetable) => timetable.next().await,
@@ -130,7 +130,7 @@ impl Clients {
             };
             let txn = source.draw();
             let is_read = txn.is_query();
-            let result = self.target.execute(&mut lane, txn).await;
+            let result = self.target.execute(client, txn).await;
             now = Instant::now();
             match result.and_then(|outcome| self.check(is_read, &outcome)) {
                 Ok(()) => self.tally.borrow_mut().succeed(client, is_read, due, now)?,

@@ -23,8 +23,8 @@ pub use self::load::Load;
 pub use self::mix::Mix;
 pub use self::results::Results;
 use self::results::Sample;
+use self::subject::Target;
 pub use self::subject::{EtcdOptions, Subject};
-use self::subject::{Lane, Target};
 use self::tally::Tally;
 pub use self::text::{chart, table};
 use crate::hosts::{Cluster, Hosts};
@@ -143,12 +143,12 @@ async fn measure(
 async fn preload(target: &Target, mix: &Mix) -> Result<()> {
     let batches = std::cell::RefCell::new(mix.preload());
     let loaders = (0..LOADERS).map(|loader| {
-        let (batches, mut lane) = (&batches, Lane::of(loader));
+        let batches = &batches;
         async move {
             let next = || batches.borrow_mut().next();
             while let Some(txn) = next() {
                 let mut attempts = 1..LOAD_ATTEMPTS;
-                while let Err(error) = target.execute(&mut lane, txn.clone()).await {
+                while let Err(error) = target.execute(loader, txn.clone()).await {
                     attempts.next().context(error)?;
                 }
             }

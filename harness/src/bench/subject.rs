@@ -1,5 +1,6 @@
 //! The systems that can be measured: how each is started, and how it takes a transaction.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -54,20 +55,10 @@ pub(super) enum Target {
         members: Vec<Vec<EtcdClient>>,
         /// The member that every client starts at.
         first: Option<usize>,
+        /// The member that failed a call last. All its clients go to the next.
+        avoided: Cell<Option<usize>>,
     },
     Echo(Arc<echo::Client>, Value),
-}
-
-/// Decides which connection to etcd a client uses. After an error it moves to the next member.
-pub(super) struct Lane {
-    client: usize,
-    moves: usize,
-}
-
-impl Lane {
-    pub(super) fn of(client: usize) -> Self {
-        Self { client, moves: 0 }
-    }
 }
 
 /// What a node says of itself.
@@ -197,7 +188,15 @@ async fn start_etcd(options: EtcdOptions, cluster: &Cluster) -> Result<(Target, 
         ("connections".into(), options.connections.to_string()),
         ("endpoints".into(), first.map_or("all", |_| "leader").into()),
     ]);
-    Ok((Target::Etcd { members, first }, settings))
+    let avoided = Cell::new(None);
+    Ok((
+        Target::Etcd {
+            members,
+            first,
+            avoided,
+        },
+        settings,
+    ))
 }
 
 async fn etcd_leader(members: &[Vec<EtcdClient>]) -> Result<usize> {
@@ -229,18 +228,25 @@ async fn start_echo(site: &Site) -> Result<Arc<echo::Client>> {
 }
 
 impl Target {
-    pub(super) async fn execute(&self, lane: &mut Lane, txn: Txn) -> Result<Outcome, String> {
+    pub(super) async fn execute(&self, client: usize, txn: Txn) -> Result<Outcome, String> {
         match self {
             Self::Circlet(client) => client.execute(txn).await.map_err(|error| error.to_string()),
-            Self::Etcd { members, first } => {
-                let (moves, client) = (lane.moves, lane.client);
-                let member = &members[(first.unwrap_or(client) + moves) % members.len()];
+            Self::Etcd {
+                members,
+                first,
+                avoided,
+            } => {
+                let mut place = first.unwrap_or(client) % members.len();
+                if avoided.get() == Some(place) {
+                    place = (place + 1) % members.len();
+                }
+                let member = &members[place];
                 let call = member[client / members.len() % member.len()].execute(&txn);
                 let result = match Box::pin(timeout(OP_TIMEOUT, call)).await {
                     Ok(result) => result.map_err(|error| error.to_string()),
                     Err(_) => Err("timed out".into()),
                 };
-                result.inspect_err(|_| lane.moves += 1)
+                result.inspect_err(|_| avoided.set(Some(place)))
             }
             Self::Echo(client, payload) => {
                 let value = client

@@ -107,3 +107,17 @@ fn etcd_is_measured_and_names_its_version() {
     assert_eq!(results["settings"]["reads"], "linearizable");
     assert!(number(&results["read"]["count"]) > 0.0 && number(&results["write"]["count"]) > 0.0);
 }
+
+#[test]
+#[ignore = "needs etcd"]
+fn all_clients_leave_a_killed_member_of_etcd() {
+    // No client has a second turn, so each must learn of the death from the others.
+    let mut run = bench(
+        "--system etcd --read-fraction 0 --keys 20 --rate 20 --concurrency 200 --kill-after 0 --time-limit 7",
+    );
+    let results = run.results(0);
+    assert!(
+        number(&results["view_changes"]) >= 1.0 && number(&results["ok_count"]) > 10.0,
+        "{results}"
+    );
+}
