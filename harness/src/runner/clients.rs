@@ -101,7 +101,14 @@ impl Clients {
         Ok(())
     }
 
-    pub(super) fn start(self: &Arc<Self>, start: Instant) -> Workload {
+    /// The workload's clients. They open before its time begins, or slow ones would miss the calm
+    /// before the first fault.
+    pub(super) async fn connect(&self) -> Vec<Worker> {
+        let nodes = self.nodes().take(self.run.test.concurrency);
+        join_all(nodes.map(|node| self.worker(node).connect())).await
+    }
+
+    pub(super) fn start(self: &Arc<Self>, connected: Vec<Worker>, start: Instant) -> Workload {
         let (run, stop) = (self.run.clone(), CancellationToken::new());
         let pace = run.test.rate.map(|rate| {
             Arc::new(Pace {
@@ -112,11 +119,8 @@ impl Clients {
             })
         });
         let mut workers = JoinSet::new();
-        for node in self.nodes().take(run.test.concurrency) {
-            workers.spawn(
-                self.clone()
-                    .work(self.worker(node), pace.clone(), stop.clone()),
-            );
+        for worker in connected {
+            workers.spawn(self.clone().work(worker, pace.clone(), stop.clone()));
         }
         let (journal, stopped) = (run.journal.clone(), stop.clone());
         tokio::spawn(stopped.run_until_cancelled_owned(async move {

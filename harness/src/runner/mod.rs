@@ -170,12 +170,13 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
             run.cluster.sync().await?;
         }
         nemesis.start_cluster().await?;
-        clients.set_up().await
+        clients.set_up().await?;
+        anyhow::Ok(clients.connect().await)
     };
     let Some(started) = run.interrupts.unless(1, start).await else {
         return Ok(());
     };
-    started?;
+    let connected = started?;
 
     let started = Instant::now();
     let time_limit = schedule.time_limit.unwrap_or_default();
@@ -185,7 +186,7 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
     ));
     run.journal.timeline().workload_start_ns = run.journal.recorder.time_ns(started);
     run.journal.progress.begin(time_limit);
-    let workers = clients.start(started);
+    let workers = clients.start(connected, started);
     nemesis.follow(started).await;
     workers.stop().await?;
 

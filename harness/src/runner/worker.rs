@@ -48,6 +48,12 @@ impl Worker {
         }
     }
 
+    /// Opens the client ahead of its first operation, which tries again if this fails.
+    pub(super) async fn connect(mut self) -> Self {
+        self.client = self.open().await.ok();
+        self
+    }
+
     pub(super) fn move_to(&mut self, node: Node) {
         self.node = node;
         self.client = None;

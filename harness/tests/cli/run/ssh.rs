@@ -284,7 +284,7 @@ fn other_systems_run_there_too_even_through_a_tunnel() {
         ("redis --node-count 1", &THREE[2..]),
         (file.to_str().unwrap(), &THREE[..]),
     ] {
-        let line = "run --json --rate 100 --nemesis kill:one --time-limit 2 --nemesis-interval 1";
+        let line = "run --json --rate 100 --nemesis kill:one --time-limit 4 --nemesis-interval 2";
         let mut run = server.circlet(&format!("{line} --system {system}"), hosts);
         assert_eq!(faults(&run.results(0)), "kill");
     }

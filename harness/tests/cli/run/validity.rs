@@ -28,6 +28,7 @@ enum Flaw {
     KeepsCuts,
     StallsOnce,
     HangsOnWrites,
+    OpensSlowly,
 }
 
 /// Registers in memory. Its nodes are processes that do nothing.
@@ -97,6 +98,9 @@ impl System for Fake {
     }
 
     async fn client(&self, _: &Cluster, _: &Site) -> Result<Box<dyn Client>> {
+        if self.flaw == Flaw::OpensSlowly {
+            tokio::time::sleep(Duration::from_millis(1200)).await;
+        }
         Ok(Box::new(self.clone()))
     }
 }
@@ -214,6 +218,7 @@ async fn each_flaw_gets_its_verdict_and_is_named() {
     let kill_to_the_end = "{at = 0.3, kind = 'kill', nodes = ['n1']}";
     let cases = [
         (Flaw::None, must_commit, Valid, &[][..], "1 kill"),
+        (Flaw::OpensSlowly, KILL, Valid, &[], "1 kill"),
         (
             Flaw::DiesOnRestart,
             KILL,
