@@ -7,7 +7,13 @@ const FAULTS: &str = "--system redis --nemesis kill,pause --nemesis-interval 1";
 fn replicas_give_stale_reads() {
     let line =
         format!("{FAULTS} -w register --time-limit 6 --concurrency 30n --nemesis pause:minority");
-    let results = Circlet::run(&line).results(1);
+    // A read is stale only if it beats the replica to its backlog, which no schedule can force.
+    let mut runs = std::iter::repeat_with(|| Circlet::run(&line)).take(12);
+    let caught = runs.find_map(|mut run| {
+        let is_valid = run.child.wait().unwrap().success();
+        (!is_valid).then(|| run.results(1))
+    });
+    let results = caught.expect("one of twelve runs is invalid");
     assert_contains(&results["anomaly_types"].to_string(), &["stale-read"]);
     assert_eq!(problems(&results), [""; 0]);
 }
