@@ -34,7 +34,7 @@ use crate::hosts::Command;
 
 pub(crate) use self::clock::{Order as ClockOrder, boot_id};
 pub(crate) use self::processes::{status, stopped};
-pub(crate) use self::sockets::{encode_probe, reserve_ports};
+pub(crate) use self::sockets::{any_address_like, encode_probe, reserve_ports};
 
 /// The arguments of `circlet agent`. A program that is used as the hosts' binary must pass
 /// what follows `agent` on its command line to [`run`].
@@ -174,6 +174,7 @@ impl Agent {
                 targets,
                 count,
             } => encode(self.sockets.probe(port, &targets, count).await?),
+            Request::SourceTowards(to) => encode(sockets::source_towards(to)?),
             Request::Dial(flow, to) => encode(self.sockets.dial(flow, to).await?),
             Request::Write {
                 path,

@@ -176,6 +176,21 @@ fn claim(ip: IpAddr, first: u16) -> io::Result<net::UdpSocket> {
     Ok(socket)
 }
 
+/// Asks the kernel's routes. Nothing is sent.
+pub(super) fn source_towards(to: SocketAddr) -> io::Result<IpAddr> {
+    let socket = net::UdpSocket::bind((any_address_like(to.ip()), 0))?;
+    socket.connect(to)?;
+    Ok(socket.local_addr()?.ip())
+}
+
+/// The unspecified address of the same family.
+pub(crate) fn any_address_like(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => net::Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => net::Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
 pub(crate) fn encode_probe(tag: u64, number: u32) -> Vec<u8> {
     [&tag.to_be_bytes()[..], &number.to_be_bytes()].concat()
 }

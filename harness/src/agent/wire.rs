@@ -60,6 +60,8 @@ pub(crate) enum Request {
         targets: Vec<(SocketAddr, u64)>,
         count: u32,
     },
+    /// Replies with the address that a connection to there leaves from, unless it is bound.
+    SourceTowards(SocketAddr),
     /// Connects to a node for a client. What comes back is sent under the same id.
     Dial(Id, SocketAddr),
     Write {

@@ -1,9 +1,10 @@
 //! Network faults by each host's own kernel: nftables cuts, drops and duplicates, and netem delays.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
 use circlet_nemesis::firewall::Firewall;
 use circlet_nemesis::probe::{Arrival, Probe};
@@ -13,6 +14,7 @@ use tokio::sync::Mutex;
 
 use super::prober::Prober;
 use super::{Command, Host, Network, Site};
+use crate::agent::wire::Request;
 
 /// For `sh -c`, with a device and a handle. Without `which`, busybox's shell runs a tc of its own.
 const REMOVE_OUR_ROOT: &str = r#"tc=$(which tc || echo tc)
@@ -24,6 +26,7 @@ type Routes = BTreeMap<(Node, Node), String>;
 pub(super) struct Kernels {
     kernels: Vec<Mutex<Kernel>>,
     prober: Prober,
+    own_ports_only: bool,
 }
 
 struct Kernel {
@@ -65,6 +68,7 @@ impl Kernels {
         Self {
             kernels,
             prober: Prober { sites },
+            own_ports_only,
         }
     }
 }
@@ -74,7 +78,13 @@ impl Network for Kernels {
     async fn prepare(&self, kind: Kind) -> Vec<String> {
         let reasons = self.kernels.iter().map(|kernel| async move {
             let mut kernel = kernel.lock().await;
-            let error = kernel.prepare(kind, &self.prober.sites).await.err()?;
+            let prepare = async {
+                if !self.own_ports_only {
+                    kernel.check_sources(&self.prober.sites).await?;
+                }
+                kernel.prepare(kind, &self.prober.sites).await
+            };
+            let error = prepare.await.err()?;
             Some(format!("{}: {error:#}", kernel.host.name()))
         });
         join_all(reasons).await.into_iter().flatten().collect()
@@ -97,6 +107,24 @@ impl Network for Kernels {
 }
 
 impl Kernel {
+    /// Rules know a node by its address. A probe is bound to that, but a connection may leave from
+    /// another, and would then pass a cut that the probe confirms.
+    async fn check_sources(&self, sites: &BTreeMap<Node, Arc<Site>>) -> Result<()> {
+        let own = self.host.access.ip;
+        for (node, site) in sites.iter().filter(|(_, site)| site.ip() != own) {
+            let source: IpAddr = (self
+                .host
+                .call(Request::SourceTowards(site.address(0)))
+                .await)
+                .with_context(|| format!("it has no route to {node}"))?;
+            ensure!(
+                source == own,
+                "its connections to {node} leave from {source} and not from its address {own}, so a fault would miss them: give it `address = \"{source}\"`, or change its routes"
+            );
+        }
+        Ok(())
+    }
+
     async fn prepare(&mut self, kind: Kind, sites: &BTreeMap<Node, Arc<Site>>) -> Result<()> {
         if !kind.delays_packets() {
             return self.try_rules(kind, sites).await;

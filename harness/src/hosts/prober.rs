@@ -1,7 +1,7 @@
 //! Sends probes between the agents of nodes' hosts, and collects what arrives.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Site;
 use crate::Lock;
-use crate::agent::encode_probe;
 use crate::agent::wire::Request;
+use crate::agent::{any_address_like, encode_probe};
 
 /// How long nothing must arrive before the rest is taken to be lost.
 const QUIET: Duration = Duration::from_millis(40);
@@ -143,12 +143,7 @@ pub(super) async fn reaches(site: &Site) -> Result<bool> {
         }
     };
     site.host().connection().waiting.locked().probes = Some(Arc::new(sink));
-    let any: IpAddr = if site.ip().is_ipv4() {
-        Ipv4Addr::UNSPECIFIED.into()
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let socket = UdpSocket::bind((any, 0)).await?;
+    let socket = UdpSocket::bind((any_address_like(site.ip()), 0)).await?;
     for number in 0..2 {
         let sent = socket
             .send_to(&encode_probe(expected, number), site.probe_address())

@@ -221,6 +221,19 @@ fn the_check_before_a_run_names_each_thing_on_each_host() {
 }
 
 #[test]
+#[ignore = "needs root, sshd, sudo, nftables, iproute2 and etcd"]
+fn a_partition_is_refused_unless_it_would_catch_the_connections_of_a_host() {
+    let server = Server::start();
+    let line = "run --system etcd --nemesis partition --time-limit 1";
+    assert_contains(
+        &server.circlet(line, &THREE).refusal(),
+        &[
+            "cannot inflict partition: b: its connections to n1 leave from 127.0.0.1 and not from its address 127.0.0.3",
+        ],
+    );
+}
+
+#[test]
 #[ignore = "needs root, sshd, sudo, nftables and iproute2"]
 fn sudo_is_needed_only_for_the_firewall() {
     let server = Server::start();
