@@ -3,14 +3,15 @@
 //! Every change goes through here on its way to storage, and storage keeps order, so a cached
 //! item is never older than the stored one.
 
-use std::collections::VecDeque;
+use std::hash::{Hash, Hasher};
 
-use crate::table::Table;
+use indexmap::IndexMap;
+use rustc_hash::FxBuildHasher;
+
 use crate::{Change, Item, Key};
 
-/// What an entry costs beside its key and value: its slots in the table and the queue, and the
-/// allocator's share.
-const ENTRY_OVERHEAD_BYTES: usize = 320;
+/// What an entry costs beside its key and value: its slots in the map, and the allocator's share.
+const ENTRY_OVERHEAD_BYTES: usize = 288;
 
 #[derive(Clone, Debug, Default, Hash)]
 struct Entry {
@@ -21,10 +22,12 @@ struct Entry {
 }
 
 /// Evicts by second chance. Pinned entries stay.
-#[derive(Clone, Debug, Hash)]
+#[derive(Clone, Debug)]
 pub(crate) struct Cache {
-    entries: Table<Key, Entry>,
-    eviction_order: VecDeque<Key>,
+    /// Dense, since eviction makes a plain hash table grow to over four slots for each entry.
+    entries: IndexMap<Key, Entry, FxBuildHasher>,
+    /// The place of the next candidate for eviction.
+    hand: usize,
     bytes: usize,
     capacity_bytes: usize,
 }
@@ -36,8 +39,8 @@ pub(crate) struct Pinned(Vec<Key>);
 impl Cache {
     pub(crate) fn new(capacity_bytes: usize) -> Self {
         Self {
-            entries: Table::default(),
-            eviction_order: VecDeque::new(),
+            entries: IndexMap::default(),
+            hand: 0,
             bytes: 0,
             capacity_bytes,
         }
@@ -62,7 +65,6 @@ impl Cache {
         let mut missing = Vec::new();
         for key in &keys {
             let entry = self.entries.entry(key.clone()).or_insert_with(|| {
-                self.eviction_order.push_back(key.clone());
                 self.bytes += key.len() + ENTRY_OVERHEAD_BYTES;
                 Entry::default()
             });
@@ -121,19 +123,28 @@ impl Cache {
     pub(crate) fn trim(&mut self) {
         let mut pinned_seen = 0;
         while self.bytes > self.capacity_bytes && pinned_seen < 64 {
-            let Some(key) = self.eviction_order.pop_front() else {
+            if self.hand >= self.entries.len() {
+                self.hand = 0;
+            }
+            let Some((key, entry)) = self.entries.get_index_mut(self.hand) else {
                 return;
             };
-            let entry = self.entries.get_mut(&key).expect("queued keys are cached");
             if entry.pins > 0 || std::mem::take(&mut entry.used) {
                 pinned_seen += usize::from(entry.pins > 0);
-                self.eviction_order.push_back(key);
             } else {
                 let value_bytes = entry.item.as_ref().map_or(0, Item::value_bytes);
                 self.bytes -= key.len() + value_bytes + ENTRY_OVERHEAD_BYTES;
-                self.entries.remove(&key);
+                // The newest entry takes its place, which the hand then leaves for a whole round.
+                self.entries.swap_remove_index(self.hand);
             }
+            self.hand += 1;
         }
+    }
+}
+
+impl Hash for Cache {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.entries.as_slice(), self.hand).hash(state);
     }
 }
 

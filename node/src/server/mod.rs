@@ -3,6 +3,8 @@
 mod clients;
 mod clock;
 mod driver;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod heap;
 mod monitor;
 mod peers;
 mod renewal;
@@ -56,6 +58,8 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     let (mut storage, mut stored) = open()?;
     let metrics = Arc::new(Metrics::new(config.data_dir.clone()));
     let (endpoint, peers, mut inbox) = listen(&config, credentials, &metrics).await?;
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    tokio::spawn(heap::keep_trimmed());
     loop {
         let (settings, seed) = (config.settings(), rand::random());
         let node = Node::start(config.id, settings, stored, clock::now(), seed);

@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use circlet_core::{Change, NodeState, Page, Stored};
+use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use serde::de::DeserializeOwned;
 
@@ -16,6 +17,9 @@ use crate::{Error, Item, Key};
 
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
+
+/// The first of the engine's workers only flushes, and spins while all the others are compacting.
+const WORKERS: usize = 4;
 
 /// Unsynced changes go to the engine when they have grown to this.
 const PENDING_BYTES: usize = 1 << 20;
@@ -65,10 +69,19 @@ impl Engine {
         let db = Database::builder(store.join("db"))
             .cache_size(cache_bytes)
             .max_journaling_size(JOURNAL_BYTES)
-            .worker_threads(2)
+            .worker_threads(WORKERS)
             .open()
             .map_err(failed)?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        // Filters and indexes grow with the keys. In small parts and not pinned, they share the
+        // cache, and a miss reads one part and not a table's whole filter.
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(MEMTABLE_BYTES)
+                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+                .index_block_partitioning_policy(PartitioningPolicy::all(true))
+                .filter_block_pinning_policy(PinningPolicy::all(false))
+                .index_block_pinning_policy(PinningPolicy::all(false))
+        };
         Ok(Self {
             folder: folder.into(),
             records: db.keyspace("records", options).map_err(failed)?,

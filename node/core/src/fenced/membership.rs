@@ -1,6 +1,7 @@
 //! Heartbeats and view changes, as they concern the whole node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Fenced;
 use super::activation::Activation;
@@ -82,6 +83,9 @@ impl Fenced {
         match self.peers.hear(cx, from, beat) {
             News::Overtaken => return,
             News::Change => self.stirred = true,
+            News::Nothing if cx.members.first() == Some(from) => {
+                self.next_heartbeat = in_step(self.next_heartbeat, cx.now(), cx.timing.heartbeat);
+            }
             News::Nothing => {}
         }
         cx.lamport = cx.lamport.max(beat.lamport);
@@ -182,5 +186,42 @@ impl Fenced {
         self.updates.settle_interrupted(cx, &self.replica);
         self.replica.release_all(cx);
         self.stirred = true;
+    }
+}
+
+/// Moves the next heartbeat a little towards the rhythm of one that was `heard`. Members that beat
+/// together wake once for many packets, which is most of what an idle cluster costs.
+fn in_step(next: Instant, heard: Instant, interval: Duration) -> Instant {
+    let (wait, step) = (next.since(heard), interval / 8);
+    heard
+        + if wait + step >= interval {
+            interval
+        } else {
+            wait.saturating_sub(step)
+        }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn heartbeats_fall_into_step_from_any_phase_and_none_is_much_delayed() {
+        let interval = Duration::from_millis(100);
+        for phase in (0..100).map(Duration::from_millis) {
+            let mut heard = Instant::default();
+            let mut next = heard + phase;
+            for _ in 0..8 {
+                let moved = in_step(next, heard, interval);
+                assert!(moved.since(next).max(next.since(moved)) <= interval / 8);
+                heard = heard + interval;
+                next = if moved < heard {
+                    moved + interval
+                } else {
+                    moved
+                };
+            }
+            assert_eq!(next, heard, "{phase:?}");
+        }
     }
 }

@@ -24,6 +24,7 @@ mod membership;
 mod message;
 mod peers;
 mod query;
+mod queue;
 mod replica;
 mod request;
 mod succession;
@@ -233,7 +234,7 @@ impl Fenced {
 
     fn admit(&mut self, id: RequestId, txn: Txn) -> Result<(), TxnError> {
         let cx = &mut self.cx;
-        let request = Request::new(cx, id, txn)?;
+        let bytes = txn.checked_size()?;
         if cx.phase == Phase::Outside || !self.has_majority {
             return Err(TxnError::Unavailable);
         }
@@ -242,9 +243,10 @@ impl Fenced {
             return Err(TxnError::Overloaded);
         }
         load.requests += 1;
-        load.bytes += request.bytes;
+        load.bytes += bytes;
+        let request = Request::new(cx, id, txn, bytes);
         if request.txn.is_query() {
-            self.queries.begin(cx, request);
+            self.queries.begin(cx, &mut self.replica, request);
         } else {
             self.updates.enqueue(request);
         }

@@ -6,6 +6,7 @@
 
 use super::context::Context;
 use super::message::{Message, Refusal, RoundId};
+use super::replica::Replica;
 use super::request::Request;
 use crate::execute::Workspace;
 use crate::planted::planted;
@@ -39,7 +40,15 @@ impl Queries {
         self.rounds.is_empty()
     }
 
-    pub(super) fn begin(&mut self, cx: &mut Context, request: Request) {
+    /// A node that is a read quorum by itself needs no round, unless it has to wait for an item.
+    pub(super) fn begin(&mut self, cx: &mut Context, replica: &mut Replica, request: Request) {
+        let alone = cx.usable & cx.readers & NodeSet::of(cx.me());
+        if cx.view().ring.has_read_quorum(alone)
+            && let Ok(items) = replica.read(cx, &request.claims, true)
+        {
+            cx.picker.count_read();
+            return finish(cx, &request, items);
+        }
         self.begin_round(cx, request, Vec::new(), 0);
     }
 
@@ -89,8 +98,7 @@ impl Queries {
         }
         let versions = || highest.iter().map(|item| item.version);
         if highest.len() == 1 || unanimous || versions().eq(earlier) || planted!(NoSecondRound) {
-            let result = Workspace::new(&request.claims, highest).run(&request.txn, cx.epoch());
-            cx.answer(&request, result);
+            finish(cx, &request, highest);
         } else if setbacks + 1 < PATIENCE {
             cx.mark(Mark::QueryReadAgain);
             self.begin_round(cx, request, versions().collect(), setbacks + 1);
@@ -110,7 +118,7 @@ impl Queries {
     /// Answers from an epoch that has ended count for nothing in the next.
     pub(super) fn leave_epoch(&mut self, cx: &mut Context) {
         for (_, query) in std::mem::take(&mut self.rounds).drain() {
-            self.begin(cx, query.request);
+            self.begin_round(cx, query.request, Vec::new(), 0);
         }
     }
 
@@ -164,6 +172,11 @@ impl Queries {
         query.ask(cx, round);
         self.rounds.insert(round, query);
     }
+}
+
+fn finish(cx: &mut Context, request: &Request, items: Vec<Item>) {
+    let result = Workspace::new(&request.claims, items).run(&request.txn, cx.epoch());
+    cx.answer(request, result);
 }
 
 impl Query {

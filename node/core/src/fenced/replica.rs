@@ -39,6 +39,14 @@ pub(super) enum Purpose {
     Adopt(RoundId, Epoch),
 }
 
+/// Why items cannot be read now.
+pub(super) enum Obstacle<'a> {
+    Staged(&'a Key),
+    NotCached,
+    NoLease,
+    TooLarge,
+}
+
 #[derive(Clone, Debug, Hash)]
 struct StagedWrite {
     writes: Items,
@@ -268,40 +276,55 @@ impl Replica {
         }
     }
 
-    /// Answers at an instant when no key has a staged write, all are cached, and the lease holds.
-    fn answer(&mut self, cx: &mut Context, asker: Asker, claims: Arc<[Claim]>) {
+    /// The items, if this is an instant when no key has a staged write, all are cached, and the
+    /// lease holds.
+    pub(super) fn read<'a>(
+        &mut self,
+        cx: &Context,
+        claims: &'a [Claim],
+        for_query: bool,
+    ) -> Result<Vec<Item>, Obstacle<'a>> {
         let staged = claims
             .iter()
             .find(|(key, _)| self.staged_keys.contains_key(key));
         if let Some((key, _)) = staged.filter(|_| !planted!(ReadIgnoresStaged)) {
-            if self.waiting_reads >= MAX_WAITING_READS {
-                return asker.reply(cx, Err(Refusal::NotNow));
-            }
-            cx.mark(Mark::ReadWaitedForRelease);
-            self.waiting_reads += 1;
-            let waiting = &mut self.staged_keys.entry(key.clone()).or_default().waiting;
-            return waiting.push(Job::Answer(asker, claims));
+            return Err(Obstacle::Staged(key));
         }
         let mut items = Vec::with_capacity(claims.len());
-        for (key, access) in claims.iter() {
-            let Some(item) = self.cache.get(key) else {
-                if cx.io.disk_is_backed_up() {
-                    return asker.reply(cx, Err(Refusal::NotNow));
-                }
-                let keys = claims.iter().map(|(key, _)| key.clone()).collect();
-                return self.fetch(cx, keys, Job::Answer(asker, claims));
-            };
+        for (key, access) in claims {
+            let item = self.cache.get(key).ok_or(Obstacle::NotCached)?;
             let value = item.value.as_ref().filter(|_| access.reads()).cloned();
             items.push(Item { value, ..*item });
         }
-        let reply = if !cx.is_leased() {
-            cx.mark(Mark::RefusedWithoutLease);
-            Err(Refusal::NotNow)
+        if !cx.is_leased() {
+            return Err(Obstacle::NoLease);
         } else if items.iter().map(Item::value_bytes).sum::<usize>() > limits::READ_BYTES {
-            Err(Refusal::TooLarge)
-        } else {
-            self.reads_served += u64::from(matches!(asker, Asker::Query(..)));
-            Ok(items)
+            return Err(Obstacle::TooLarge);
+        }
+        self.reads_served += u64::from(for_query);
+        Ok(items)
+    }
+
+    /// Answers as soon as the items can be read.
+    fn answer(&mut self, cx: &mut Context, asker: Asker, claims: Arc<[Claim]>) {
+        let reply = match self.read(cx, &claims, matches!(asker, Asker::Query(..))) {
+            Ok(items) => Ok(items),
+            Err(Obstacle::Staged(key)) if self.waiting_reads < MAX_WAITING_READS => {
+                cx.mark(Mark::ReadWaitedForRelease);
+                self.waiting_reads += 1;
+                let waiting = &mut self.staged_keys.entry(key.clone()).or_default().waiting;
+                return waiting.push(Job::Answer(asker, claims));
+            }
+            Err(Obstacle::NotCached) if !cx.io.disk_is_backed_up() => {
+                let keys = claims.iter().map(|(key, _)| key.clone()).collect();
+                return self.fetch(cx, keys, Job::Answer(asker, claims));
+            }
+            Err(Obstacle::Staged(_) | Obstacle::NotCached) => Err(Refusal::NotNow),
+            Err(Obstacle::NoLease) => {
+                cx.mark(Mark::RefusedWithoutLease);
+                Err(Refusal::NotNow)
+            }
+            Err(Obstacle::TooLarge) => Err(Refusal::TooLarge),
         };
         asker.reply(cx, reply);
     }

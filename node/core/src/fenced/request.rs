@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::context::Context;
 use crate::execute::Claim;
 use crate::locks::Timestamp;
-use crate::{Instant, RequestId, Txn, TxnError};
+use crate::{Instant, RequestId, Txn};
 
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Request {
@@ -21,12 +21,11 @@ pub(super) struct Request {
 }
 
 impl Request {
-    pub(super) fn new(cx: &mut Context, id: RequestId, txn: Txn) -> Result<Self, TxnError> {
-        let bytes = txn.checked_size()?;
+    pub(super) fn new(cx: &mut Context, id: RequestId, txn: Txn, bytes: usize) -> Self {
         if !txn.is_query() {
             cx.lamport.0 = cx.lamport.0.saturating_add(1);
         }
-        Ok(Self {
+        Self {
             id,
             claims: txn.claims().into(),
             txn,
@@ -34,6 +33,6 @@ impl Request {
             timestamp: cx.lamport,
             deadline: cx.now() + cx.timing.request,
             alone: false,
-        })
+        }
     }
 }

@@ -3,36 +3,31 @@
 //! Requests wait in a queue and leave it in batches. Those on a busy key wait for its batch to
 //! end and then go together, so a hot key costs one sync for many updates.
 
-use std::collections::{BTreeMap, VecDeque};
-
-use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
 
 use super::batch::Batch;
 use super::context::Context;
 use super::message::{Message, Refusal};
+use super::queue::Queue;
 use super::replica::Replica;
 use super::request::Request;
 use crate::locks::GrantId;
 use crate::table::Table;
-use crate::{Item, Key, Mark, NodeId, TxnError, TxnId, limits};
+use crate::{Item, Key, Mark, NodeId, TxnError, TxnId};
 
 /// Further requests wait while this many batches make headway, so that batches grow with load.
 const LIVELY_BATCHES: usize = 4;
 /// The most batches, counting those that are stuck.
 const MAX_BATCHES: usize = 64;
-const BATCH_CLAIMS: usize = 512;
-const BATCH_BYTES: usize = limits::TXN_BYTES / 8;
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Updates {
-    queue: VecDeque<Request>,
+    queue: Queue,
     batches: BTreeMap<TxnId, Batch>,
     /// The keys of those batches.
     busy: Table<Key, ()>,
     /// Batches that were staging when their epoch ended.
     interrupted: BTreeMap<TxnId, Batch>,
-    /// The queue may hold a batch that can begin.
-    stirred: bool,
 }
 
 impl Updates {
@@ -41,17 +36,13 @@ impl Updates {
     }
 
     pub(super) fn enqueue(&mut self, request: Request) {
-        self.queue.push_back(request);
-        self.stirred = true;
+        self.queue.push(request);
     }
 
     /// Begins as many batches as may run.
     pub(super) fn flush(&mut self, cx: &mut Context) {
-        if !std::mem::take(&mut self.stirred) {
-            return;
-        }
-        while !self.queue.is_empty() && self.has_room(cx) {
-            let requests = self.take_batch(cx.can_write());
+        while self.queue.has_untried() && self.has_room(cx) {
+            let requests = self.queue.take_batch(&self.busy, cx.can_write());
             if requests.is_empty() {
                 return;
             }
@@ -61,7 +52,7 @@ impl Updates {
             } else {
                 cx.pick_write()
             }) else {
-                return self.put_back(requests);
+                return self.queue.postpone(requests);
             };
             let id = TxnId(cx.epoch(), cx.me(), cx.next_serial());
             let batch = Batch::begin(cx, id, requests, quorum);
@@ -97,7 +88,7 @@ impl Updates {
                     return cx.answer(request, Err(TxnError::ReadTooLarge));
                 }
                 requests.iter_mut().for_each(|request| request.alone = true);
-                self.put_back(requests);
+                self.queue.put_back(requests);
             }
         }
     }
@@ -137,7 +128,7 @@ impl Updates {
             cx.mark(Mark::UpdateChangedQuorum);
             self.retry(cx, txn);
         }
-        self.stirred = true;
+        self.queue.reconsider();
     }
 
     /// Repeats and gives up.
@@ -156,13 +147,9 @@ impl Updates {
         staging
             .filter(|batch| batch.is_overdue(now))
             .for_each(|batch| batch.despair(cx));
-        self.queue.retain(|request| {
-            if now >= request.deadline {
-                cx.answer(request, Err(TxnError::Unavailable));
-            }
-            now < request.deadline
-        });
-        self.stirred = true;
+        for request in self.queue.extract_if(|request| now >= request.deadline) {
+            cx.answer(&request, Err(TxnError::Unavailable));
+        }
     }
 
     /// Fails every request, as the node cannot finish any soon.
@@ -174,7 +161,7 @@ impl Updates {
             .values_mut()
             .for_each(|batch| batch.despair(cx));
         self.give_up_interrupted(cx);
-        for request in self.queue.drain(..) {
+        for request in self.queue.extract_if(|_| true) {
             cx.answer(&request, Err(TxnError::Unavailable));
         }
     }
@@ -186,6 +173,7 @@ impl Updates {
         }
         self.interrupted.append(&mut self.batches);
         self.busy.clear();
+        self.queue.reconsider();
         if !still_a_member {
             self.give_up_interrupted(cx);
         }
@@ -201,7 +189,7 @@ impl Updates {
                 batch.answer(cx);
             } else {
                 cx.mark(Mark::InterruptedUpdateRetried);
-                self.put_back(batch.abort(cx));
+                self.queue.put_back(batch.abort(cx));
             }
         }
     }
@@ -216,43 +204,6 @@ impl Updates {
         let lively = |batch: &&Batch| cx.now().since(batch.began) < cx.timing.retry;
         self.batches.len() < MAX_BATCHES
             && self.batches.values().filter(lively).count() < LIVELY_BATCHES
-    }
-
-    /// Takes the oldest requests that fit in one batch and touch no busy key. A request that must
-    /// wait holds back later ones on its keys, or they could starve it.
-    fn take_batch(&mut self, with_writes: bool) -> Vec<Request> {
-        let mut taken: Vec<Request> = Vec::new();
-        let mut reserved = FxHashSet::default();
-        let (mut claims, mut bytes) = (0, 0);
-        for request in std::mem::take(&mut self.queue) {
-            let keys = || request.claims.iter().map(|(key, _)| key);
-            let fits = taken.first().is_none_or(|first| {
-                !(first.alone || request.alone)
-                    && claims + request.claims.len().max(1) <= BATCH_CLAIMS
-                    && bytes + request.bytes <= BATCH_BYTES
-            });
-            if !with_writes && !request.txn.is_query() {
-                self.queue.push_back(request);
-            } else if fits
-                && !keys().any(|key| self.busy.contains_key(key) || reserved.contains(key))
-            {
-                claims += request.claims.len().max(1);
-                bytes += request.bytes;
-                taken.push(request);
-            } else {
-                if request.claims.len() > 1 {
-                    reserved.extend(keys().cloned());
-                }
-                self.queue.push_back(request);
-            }
-        }
-        taken
-    }
-
-    fn put_back(&mut self, requests: Vec<Request>) {
-        for request in requests.into_iter().rev() {
-            self.queue.push_front(request);
-        }
     }
 
     fn locking(&self, chosen: impl Fn(&Batch) -> bool) -> Vec<TxnId> {
@@ -276,7 +227,7 @@ impl Updates {
 
     fn retry(&mut self, cx: &mut Context, txn: TxnId) {
         let requests = self.abort(cx, txn);
-        self.put_back(requests);
+        self.queue.put_back(requests);
     }
 
     fn abort(&mut self, cx: &mut Context, txn: TxnId) -> Vec<Request> {
@@ -288,7 +239,7 @@ impl Updates {
         for (key, _) in batch.claims.iter() {
             self.busy.remove(key);
         }
-        self.stirred = true;
+        self.queue.reconsider();
         Some(batch)
     }
 }
