@@ -1,30 +1,36 @@
 //! The client library.
 
 mod admin;
+mod calls;
 mod error;
+mod line;
 mod route;
 mod session;
+mod shunning;
 mod snapshot;
 mod turns;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use self::calls::{Patience, Silence};
 pub use self::error::ClientError;
-use self::route::{Patience, Route};
+use self::line::Line;
+use self::route::Route;
+use self::shunning::{SHUN_FOR, Shunning};
 pub use self::snapshot::Snapshot;
 use self::turns::Turns;
 use crate::net::call::{Call, Reply};
 use crate::net::quic;
-use crate::{ClientConfig, Credentials, Error, NodeId, Outcome, Txn};
+use crate::{ClientConfig, Credentials, Error, NodeId, Outcome, Txn, TxnError};
 
 /// A connection ends after this long without a packet, and is kept alive four times as often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A node that failed a call is tried last for this long.
-const SHUN_FOR: Duration = Duration::from_secs(1);
+/// Stands in for longer spans, such as `Duration::MAX`, which would overflow.
+const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 
 /// How a [`Client`] behaves.
 #[derive(Clone, Debug)]
@@ -35,6 +41,10 @@ pub struct ClientOptions {
     /// How long a node may be silent before a query, or an update that has not been sent, goes to
     /// another. It doubles with each attempt. The default is 40 ms; raise it above the round trip.
     pub failover_after: Duration,
+    /// How long a node that has been sent an update may acknowledge no packet, before the update
+    /// ends with an unknown outcome. The default is 500 ms, the default lease. A node is given at
+    /// least four times [`failover_after`](Self::failover_after).
+    pub abandon_after: Duration,
 }
 
 impl Default for ClientOptions {
@@ -42,6 +52,7 @@ impl Default for ClientOptions {
         Self {
             timeout: Duration::from_secs(5),
             failover_after: Duration::from_millis(40),
+            abandon_after: circlet_core::NodeState::DEFAULT_LEASE,
         }
     }
 }
@@ -68,9 +79,10 @@ pub struct Client(Arc<Shared>);
 struct Shared {
     options: ClientOptions,
     routes: Vec<Route>,
-    /// For each route, until when it is tried last.
-    shunned_until: Mutex<Vec<Instant>>,
+    shunning: Arc<Shunning>,
     turns: Turns,
+    queries: Line,
+    updates: Line,
 }
 
 impl Client {
@@ -86,57 +98,57 @@ impl Client {
         options: ClientOptions,
     ) -> Result<Self, Error> {
         let config = quic::client_config(credentials, IDLE_TIMEOUT, Some(IDLE_TIMEOUT / 4))?;
-        let route = |(node, address)| Route::new(node, address, config.clone());
+        let shunning = Arc::new(Shunning::new(nodes.len()));
+        let route = |(index, (node, address))| {
+            let shunning = shunning.clone();
+            let on_deaf = Arc::new(move || shunning.shun(index));
+            Route::new(node, address, config.clone(), on_deaf)
+        };
         Ok(Self(Arc::new(Shared {
             options,
-            shunned_until: Mutex::new(vec![Instant::now(); nodes.len()]),
-            routes: nodes.into_iter().map(route).collect(),
+            routes: nodes.into_iter().enumerate().map(route).collect(),
+            shunning,
             turns: Turns::new(),
+            queries: Line::new(),
+            updates: Line::new(),
         })))
     }
 
     /// Runs a transaction at any node, and tries others for as long as that is safe. An update
     /// that may have taken effect is never sent again.
+    ///
+    /// Beyond 2,048 queries or as many updates at once, or fewer if nodes have been full, calls wait
+    /// in line. One that waits for half of the time it has left fails with [`TxnError::Overloaded`].
     pub async fn execute(&self, txn: Txn) -> Result<Outcome, ClientError> {
         txn.checked_size()?;
-        let Shared {
-            options, routes, ..
-        } = &*self.0;
+        let shared = &*self.0;
+        let line = if txn.is_query() {
+            &shared.queries
+        } else {
+            &shared.updates
+        };
         let mut now = Instant::now();
         let deadline = self.deadline(now);
-        let mut silence = options.failover_after.min(deadline - now);
-        let mut attempts = 0;
-        let turn = self.0.turns.take(&txn);
         loop {
-            let Some(index) = self.choose(turn.number, now) else {
-                return Err(crate::TxnError::Unavailable.into());
+            let place = match line.try_enter() {
+                Some(place) => place,
+                None => {
+                    // With less time left, an update would be sent only to end in doubt.
+                    let wait = Box::pin(tokio::time::timeout((deadline - now) / 2, line.enter()));
+                    let place = wait.await.map_err(|_| TxnError::Overloaded)?;
+                    now = Instant::now();
+                    place
+                }
             };
-            let patience = Patience {
-                deadline,
-                silence: Some(silence),
-            };
-            let result = if txn.is_query() {
-                execute_on(&routes[index], &txn, patience).await
-            } else {
-                self.update_on(index, &txn, patience).await
-            };
-            let error = match result {
-                Ok(outcome) => return Ok(outcome),
-                Err(error) => error,
-            };
-            now = Instant::now();
-            if error.allows_failover() || !error.is_definite() {
-                self.shunned_until()[index] = now + SHUN_FOR;
+            let turn = shared.turns.take(&txn, line.pressure(), now);
+            match self.fail_over(&txn, turn, now, deadline).await {
+                Err(ClientError::Txn(TxnError::Overloaded)) => place.refused(),
+                result => return result.inspect(|_| place.succeeded()),
             }
-            attempts += 1;
-            if error.allows_failover() && attempts % routes.len() == 0 {
-                tokio::time::sleep_until(deadline.min(now + silence / 4)).await;
-                now = Instant::now();
+            now = pause(shared.options.failover_after, deadline).await;
+            if deadline - now <= shared.options.timeout.min(FOREVER) / 4 {
+                return Err(TxnError::Overloaded.into());
             }
-            if !error.allows_failover() || now >= deadline {
-                return Err(error);
-            }
-            silence = (silence * 2).min(options.failover_after.max(SHUN_FOR));
         }
     }
 
@@ -146,47 +158,59 @@ impl Client {
         execute_on(self.route(node)?, &txn, self.full_patience()).await
     }
 
-    /// An update that was sent must wait for its node. If that does not even acknowledge the
-    /// packet, later calls are spared the same wait.
-    async fn update_on(
+    /// Tries node after node. A full node keeps its updates, since at another they would contend
+    /// with its batches for their keys.
+    async fn fail_over(
         &self,
-        index: usize,
         txn: &Txn,
-        patience: Patience,
+        turn: usize,
+        mut now: Instant,
+        deadline: Instant,
     ) -> Result<Outcome, ClientError> {
-        let route = &self.0.routes[index];
-        let packets = route.packets_received();
-        let mut call = std::pin::pin!(execute_on(route, txn, patience));
-        if let Ok(result) = tokio::time::timeout_at(patience.next_look(), &mut call).await {
-            return result;
+        let Shared {
+            options,
+            routes,
+            shunning,
+            ..
+        } = &*self.0;
+        let mut silence = Silence {
+            failover: options.failover_after.min(FOREVER),
+            abandon: (options.abandon_after).max(options.failover_after.saturating_mul(4)),
+        };
+        let longest_failover = silence.failover.max(SHUN_FOR);
+        let mut attempts = 0;
+        loop {
+            let index = shunning.choose(turn, now).ok_or(TxnError::Unavailable)?;
+            let patience = Patience {
+                deadline,
+                silence: Some(silence),
+            };
+            let error = match execute_on(&routes[index], txn, patience).await {
+                Ok(outcome) => return Ok(outcome),
+                Err(error) => error,
+            };
+            attempts += 1;
+            let tried_all = attempts % routes.len() == 0;
+            if error == TxnError::Overloaded.into() && (tried_all || !txn.is_query()) {
+                return Err(error);
+            } else if error.allows_failover() || !error.is_definite() {
+                shunning.shun(index);
+            }
+            now = if error.allows_failover() && tried_all {
+                pause(silence.failover, deadline).await
+            } else {
+                Instant::now()
+            };
+            if !error.allows_failover() || now >= deadline {
+                return Err(error);
+            }
+            silence.failover = longest_failover.min(silence.failover * 2);
         }
-        if route.packets_received() == packets {
-            self.shunned_until()[index] = Instant::now() + SHUN_FOR;
-        }
-        call.await
     }
 
     /// One attempt at a call.
     async fn call(&self, node: NodeId, call: Call<&Txn>) -> Result<Reply, ClientError> {
         self.route(node)?.call(call, self.full_patience()).await
-    }
-
-    /// The route for this turn among those not shunned, or else the one that has been for longest.
-    fn choose(&self, turn: usize, now: Instant) -> Option<usize> {
-        let shunned_until = self.shunned_until();
-        let indices = 0..shunned_until.len();
-        let mut welcome = indices.clone().filter(|index| shunned_until[*index] <= now);
-        match turn.checked_rem(welcome.clone().count()) {
-            Some(place) => welcome.nth(place),
-            None => indices.min_by_key(|index| shunned_until[*index]),
-        }
-    }
-
-    fn shunned_until(&self) -> std::sync::MutexGuard<'_, Vec<Instant>> {
-        self.0
-            .shunned_until
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn route(&self, node: NodeId) -> Result<&Route, ClientError> {
@@ -199,12 +223,7 @@ impl Client {
     }
 
     fn deadline(&self, now: Instant) -> Instant {
-        // A time-out of `Duration::MAX` would overflow.
-        now + self
-            .0
-            .options
-            .timeout
-            .min(Duration::from_secs(365 * 86_400))
+        now + self.0.options.timeout.min(FOREVER)
     }
 
     fn full_patience(&self) -> Patience {
@@ -213,6 +232,14 @@ impl Client {
             silence: None,
         }
     }
+}
+
+/// Waits before a node is asked again, and gives the time.
+async fn pause(failover: Duration, deadline: Instant) -> Instant {
+    let span = (failover / 4).min(deadline - Instant::now());
+    // Boxed, so that every call's future stays small.
+    Box::pin(tokio::time::sleep(span)).await;
+    Instant::now()
 }
 
 async fn execute_on(route: &Route, txn: &Txn, patience: Patience) -> Result<Outcome, ClientError> {

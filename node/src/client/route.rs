@@ -1,14 +1,15 @@
 //! A client's way to one node: it connects on demand, and makes calls.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
 use super::ClientError;
-use super::session::{Session, Unsent};
-use crate::net::call::{Call, Order, Reply};
+use super::calls::Patience;
+use super::session::{OnDeaf, Session, Unsent};
+use crate::net::call::{Call, Reply};
 use crate::{NodeId, Txn, TxnError};
 
 #[derive(Clone)]
@@ -23,32 +24,23 @@ pub(super) struct Route {
     pub(super) node: NodeId,
     address: String,
     config: quinn::ClientConfig,
+    on_deaf: OnDeaf,
     state: watch::Sender<State>,
 }
 
-/// How long a call may wait.
-#[derive(Clone, Copy)]
-pub(super) struct Patience {
-    pub(super) deadline: Instant,
-    /// A call that can safely go elsewhere also ends when the node is silent for this long.
-    pub(super) silence: Option<Duration>,
-}
-
-impl Patience {
-    pub(super) fn next_look(self) -> Instant {
-        self.silence.map_or(self.deadline, |silence| {
-            self.deadline.min(Instant::now() + silence)
-        })
-    }
-}
-
 impl Route {
-    pub(super) fn new(node: NodeId, address: String, config: quinn::ClientConfig) -> Self {
+    pub(super) fn new(
+        node: NodeId,
+        address: String,
+        config: quinn::ClientConfig,
+        on_deaf: OnDeaf,
+    ) -> Self {
         let state = watch::Sender::new(State::Down(String::new()));
         Self {
             node,
             address,
             config,
+            on_deaf,
             state,
         }
     }
@@ -61,43 +53,19 @@ impl Route {
         let node = self.node;
         let unreachable = |cause| ClientError::Unreachable { node, cause };
         let session = self.session(patience).await.map_err(unreachable)?;
-        let mut open = match session.send(&call) {
+        let mut open = match session.send(&call, patience) {
             Ok(open) => open,
-            Err(Unsent::Ended) => return Err(unreachable(session.cause_of_end())),
+            Err(Unsent::Ended) => return Err(unreachable(session.cause_of_failure())),
             Err(Unsent::Full) => return Err(TxnError::Overloaded.into()),
         };
-        let harmless = match &call {
-            Call::Execute(txn) => txn.is_query(),
-            Call::Status => true,
-            Call::Order(order) => !matches!(**order, Order::Command(_) | Order::Discard),
-        };
-        let cause = loop {
-            let signs_of_life = session.signs_of_life();
-            let until = if harmless {
-                patience.next_look()
+        (&mut open.reply).await.map_err(|_| {
+            let cause = session.cause_of_failure();
+            if call.is_harmless() {
+                unreachable(cause)
             } else {
-                patience.deadline
-            };
-            match timeout_at(until, &mut open.reply).await {
-                Ok(Ok(reply)) => return Ok(reply),
-                Ok(Err(_)) => break session.cause_of_end(),
-                Err(_) if until < patience.deadline && session.signs_of_life() > signs_of_life => {}
-                Err(_) => break "timed out".into(),
+                ClientError::Unanswered { node, cause }
             }
-        };
-        Err(if harmless {
-            unreachable(cause)
-        } else {
-            ClientError::Unanswered { node, cause }
         })
-    }
-
-    /// Over the present connection, if there is one.
-    pub(super) fn packets_received(&self) -> Option<u64> {
-        match &*self.state.borrow() {
-            State::Up(session) => Some(session.packets_received()),
-            State::Down(_) | State::Connecting => None,
-        }
     }
 
     pub(super) async fn certificate_expiry(
@@ -141,10 +109,14 @@ impl Route {
                 self.config.clone(),
                 self.node,
                 self.address.clone(),
+                self.on_deaf.clone(),
             ));
         }
         let settled = states.wait_for(|state| !matches!(state, State::Connecting));
-        match timeout_at(patience.next_look(), settled)
+        let until = patience.silence.map_or(patience.deadline, |silence| {
+            patience.deadline.min(Instant::now() + silence.failover)
+        });
+        match timeout_at(until, settled)
             .await
             .map(|state| state.map(|state| state.clone()))
         {
@@ -168,8 +140,9 @@ async fn connect(
     config: quinn::ClientConfig,
     node: NodeId,
     address: String,
+    on_deaf: OnDeaf,
 ) {
-    let result = Session::open(&config, node, &address).await;
+    let result = Session::open(&config, node, &address, on_deaf).await;
     let outcome = match &result {
         Ok(session) => State::Up(session.clone()),
         Err(cause) => State::Down(format!("connecting to {address}: {cause}")),

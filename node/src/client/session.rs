@@ -1,38 +1,35 @@
 //! One connection to one node, shared by all calls.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use quinn::{Connection, RecvStream, SendStream};
-use rustc_hash::FxHashMap;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
 
+use super::calls::{Calls, LOOK_EVERY, Patience};
 use crate::net::call::{Call, CallId, Reply};
 use crate::net::frame::Decoder;
-use crate::net::outbox::{Full, Outbox};
+use crate::net::outbox::Outbox;
 use crate::net::quic;
 use crate::{NodeId, Txn};
+
+/// Called when the node does not even acknowledge packets.
+pub(super) type OnDeaf = Arc<dyn Fn() + Send + Sync>;
 
 pub(super) struct Session {
     connection: Connection,
     outbox: Outbox,
-    calls: Mutex<Calls>,
-    batches_received: AtomicU64,
-}
-
-#[derive(Default)]
-struct Calls {
-    last_id: u64,
-    open: FxHashMap<CallId, oneshot::Sender<Reply>>,
-    ended: bool,
+    /// `None` once the connection has ended.
+    calls: Mutex<Option<Calls>>,
+    first_call: Notify,
 }
 
 /// A call that was sent. Dropping it forgets the call.
 pub(super) struct OpenCall<'a> {
     session: &'a Session,
     id: CallId,
-    /// Fails when the connection ends.
+    /// Fails when the call is given up, or the connection ends.
     pub(super) reply: oneshot::Receiver<Reply>,
 }
 
@@ -48,6 +45,7 @@ impl Session {
         config: &quinn::ClientConfig,
         node: NodeId,
         address: &str,
+        on_deaf: OnDeaf,
     ) -> io::Result<Arc<Self>> {
         let mut attempts = tokio::task::JoinSet::new();
         for target in quic::resolve(address).await? {
@@ -73,23 +71,28 @@ impl Session {
         let session = Arc::new(Self {
             connection,
             outbox: Outbox::default(),
-            calls: Mutex::default(),
-            batches_received: AtomicU64::new(0),
+            calls: Mutex::new(Some(Calls::default())),
+            first_call: Notify::new(),
         });
-        tokio::spawn(session.clone().serve(calls, replies));
+        tokio::spawn(session.clone().serve(calls, replies, on_deaf));
         Ok(session)
     }
 
-    pub(super) fn send(&self, call: &Call<&Txn>) -> Result<OpenCall<'_>, Unsent> {
+    pub(super) fn send(
+        &self,
+        call: &Call<&Txn>,
+        patience: Patience,
+    ) -> Result<OpenCall<'_>, Unsent> {
         let mut calls = self.calls();
-        if calls.ended {
-            return Err(Unsent::Ended);
+        let calls = calls.as_mut().ok_or(Unsent::Ended)?;
+        if calls.is_empty() {
+            self.first_call.notify_one();
         }
-        calls.last_id += 1;
-        let id = CallId(calls.last_id);
-        self.outbox.send(&(id, call)).map_err(|Full| Unsent::Full)?;
-        let (sender, reply) = oneshot::channel();
-        calls.open.insert(id, sender);
+        let (id, reply) = calls.add(patience, call.is_harmless());
+        if self.outbox.send(&(id, call)).is_err() {
+            calls.forget(id);
+            return Err(Unsent::Full);
+        }
         Ok(OpenCall {
             session: self,
             id,
@@ -98,22 +101,13 @@ impl Session {
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        self.calls().ended
+        self.calls().is_none()
     }
 
-    /// Rises whenever the node sends anything.
-    pub(super) fn signs_of_life(&self) -> u64 {
-        self.batches_received.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn packets_received(&self) -> u64 {
-        self.connection.stats().udp_rx.datagrams
-    }
-
-    pub(super) fn cause_of_end(&self) -> String {
-        self.connection
-            .close_reason()
-            .map_or("the connection ended".into(), |error| error.to_string())
+    /// Why a call got no reply.
+    pub(super) fn cause_of_failure(&self) -> String {
+        let closed = self.connection.close_reason();
+        closed.map_or("timed out".into(), |error| error.to_string())
     }
 
     pub(super) fn certificate_expiry(&self) -> Option<std::time::SystemTime> {
@@ -124,40 +118,60 @@ impl Session {
         self.connection.close(0u8.into(), b"");
     }
 
-    async fn serve(self: Arc<Self>, calls: SendStream, mut replies: RecvStream) {
-        let listen = async {
-            let mut decoder = Decoder::new();
-            while let Ok(batch) = decoder.read::<(CallId, Reply)>(&mut replies).await {
-                self.batches_received.fetch_add(1, Ordering::Relaxed);
-                let mut calls = self.calls();
-                for (id, reply) in batch {
-                    if let Some(caller) = calls.open.remove(&id) {
-                        let _ = caller.send(reply);
-                    }
-                }
-            }
-        };
+    async fn serve(self: Arc<Self>, calls: SendStream, replies: RecvStream, on_deaf: OnDeaf) {
         tokio::select! {
-            () = listen => {}
+            biased;
+            _ = self.listen(replies) => {}
+            _ = self.watch(on_deaf) => {}
             _ = self.outbox.pump(calls) => {}
         }
         if self.connection.close_reason().is_none() {
             self.close();
         }
-        let mut calls = self.calls();
-        calls.ended = true;
-        calls.open.clear();
+        *self.calls() = None;
     }
 
-    fn calls(&self) -> MutexGuard<'_, Calls> {
+    async fn listen(&self, mut replies: RecvStream) -> Option<()> {
+        let mut decoder = Decoder::new();
+        loop {
+            let batch = decoder.read::<(CallId, Reply)>(&mut replies).await.ok()?;
+            let mut calls = self.calls();
+            for (id, reply) in batch {
+                calls.as_mut()?.answer(id, reply);
+            }
+        }
+    }
+
+    async fn watch(&self, on_deaf: OnDeaf) -> Option<()> {
+        let mut packets = 0;
+        loop {
+            while self.calls().as_ref()?.is_empty() {
+                self.first_call.notified().await;
+            }
+            tokio::time::sleep(LOOK_EVERY).await;
+            let before = std::mem::replace(&mut packets, self.connection.stats().udp_rx.datagrams);
+            let findings = (self.calls().as_mut()?).look(Instant::now(), packets > before);
+            if findings.must_ping {
+                // A full outbox makes packets anyway.
+                let _ = self.outbox.send(&(CallId::NONE, Call::<Txn>::Status));
+            }
+            if findings.is_deaf {
+                on_deaf();
+            }
+        }
+    }
+
+    fn calls(&self) -> MutexGuard<'_, Option<Calls>> {
         self.calls.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Drop for OpenCall<'_> {
     fn drop(&mut self) {
-        if !self.reply.is_terminated() {
-            self.session.calls().open.remove(&self.id);
+        if !self.reply.is_terminated()
+            && let Some(calls) = &mut *self.session.calls()
+        {
+            calls.forget(self.id);
         }
     }
 }

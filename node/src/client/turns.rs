@@ -3,67 +3,54 @@
 use std::hash::BuildHasher;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use rustc_hash::FxBuildHasher;
+use tokio::time::Instant;
 
 use crate::Txn;
 
-/// So many queries in a row go to one node.
-const QUERIES_A_TURN: usize = 64;
+/// Queries go to one node for this long. If it takes longer to answer, several work at once.
+const QUERY_TURN: Duration = Duration::from_millis(4);
 
 /// With so many updates under way, batches are full, and further ones go to their keys' nodes.
 const UPDATES_TOGETHER: usize = 1024;
 
 pub(super) struct Turns {
-    queries: AtomicUsize,
-    updates_under_way: AtomicUsize,
+    /// The turn of queries, and when it ends.
+    queries: Mutex<(usize, Instant)>,
     /// The turn of the update that found no other under way.
     leading: AtomicUsize,
-}
-
-/// Lasts as long as its call.
-pub(super) struct Turn<'a> {
-    /// Picks a node, by its remainder.
-    pub(super) number: usize,
-    under_way: Option<&'a AtomicUsize>,
 }
 
 impl Turns {
     pub(super) fn new() -> Self {
         Self {
-            queries: AtomicUsize::new(rand::random::<u16>().into()),
-            updates_under_way: AtomicUsize::new(0),
+            queries: Mutex::new((rand::random::<u16>().into(), Instant::now())),
             leading: AtomicUsize::new(0),
         }
     }
 
+    /// Picks a node, by its remainder. `under_way` counts the calls of this kind, with this one.
+    ///
     /// An update joins those under way. If there are none its key decides, so that the updates of
     /// a hot key meet at one node even if they come from many clients.
-    pub(super) fn take(&self, txn: &Txn) -> Turn<'_> {
+    pub(super) fn take(&self, txn: &Txn, under_way: usize, now: Instant) -> usize {
         let Some(key) = txn.first_written() else {
-            return Turn {
-                number: self.queries.fetch_add(1, Relaxed) / QUERIES_A_TURN,
-                under_way: None,
-            };
+            let (turn, end) = &mut *self.queries.lock().unwrap_or_else(PoisonError::into_inner);
+            if now >= *end {
+                (*turn, *end) = (turn.wrapping_add(1), now + QUERY_TURN);
+            }
+            return *turn;
         };
-        let mut number = FxBuildHasher.hash_one(key) as usize;
-        match self.updates_under_way.fetch_add(1, Relaxed) {
-            0 => self.leading.store(number, Relaxed),
-            1..UPDATES_TOGETHER => number = self.leading.load(Relaxed),
+        let own = FxBuildHasher.hash_one(key) as usize;
+        match under_way {
+            1 => self.leading.store(own, Relaxed),
+            2..=UPDATES_TOGETHER => return self.leading.load(Relaxed),
             _ => {}
         }
-        Turn {
-            number,
-            under_way: Some(&self.updates_under_way),
-        }
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        if let Some(count) = self.under_way {
-            count.fetch_sub(1, Relaxed);
-        }
+        own
     }
 }
 
@@ -75,21 +62,20 @@ mod tests {
     #[test]
     fn queries_reach_all_nodes_evenly() {
         let (turns, query) = (Turns::new(), Txn::new([Op::Read("a".into())]));
-        let mut calls = [0; 3];
-        for _ in 0..3 * QUERIES_A_TURN {
-            calls[turns.take(&query).number % 3] += 1;
+        let (start, mut calls) = (Instant::now(), [0; 3]);
+        for tenths in 0..300 {
+            calls[turns.take(&query, 1, start + QUERY_TURN * tenths / 10) % 3] += 1;
         }
-        assert_eq!(calls, [QUERIES_A_TURN; 3]);
+        assert_eq!(calls, [100; 3]);
     }
 
     #[test]
-    fn updates_go_together_only_while_they_overlap() {
+    fn updates_go_together_only_while_they_overlap_and_are_not_too_many() {
         let [a, b] = ["a", "b"].map(|key| Txn::new([Op::Delete(key.into())]));
-        let (turns, alone) = (Turns::new(), Turns::new().take(&b).number);
-        let first = turns.take(&a);
-        assert_ne!(first.number, alone);
-        assert_eq!(turns.take(&b).number, first.number);
-        drop(first);
-        assert_eq!(turns.take(&b).number, alone);
+        let (turns, now) = (Turns::new(), Instant::now());
+        let (alone, first) = (turns.take(&b, 1, now), turns.take(&a, 1, now));
+        assert_ne!(first, alone);
+        assert_eq!(turns.take(&b, 2, now), first);
+        assert_eq!(turns.take(&b, UPDATES_TOGETHER + 1, now), alone);
     }
 }

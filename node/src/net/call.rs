@@ -12,6 +12,11 @@ pub(crate) const MAX_CALL_BYTES: usize = limits::TXN_BYTES + 128 * limits::TXN_S
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct CallId(pub(crate) u64);
 
+impl CallId {
+    /// For a node's greeting and a client's ping, for which no caller waits.
+    pub(crate) const NONE: Self = Self(0);
+}
+
 /// `T` lets a client send a transaction that it only borrows.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Call<T = Txn> {
@@ -19,6 +24,17 @@ pub(crate) enum Call<T = Txn> {
     Execute(T),
     Status,
     Order(Box<Order>),
+}
+
+impl Call<&Txn> {
+    /// Whether it changes nothing, and so may be sent again.
+    pub(crate) fn is_harmless(&self) -> bool {
+        match self {
+            Self::Execute(txn) => txn.is_query(),
+            Self::Status => true,
+            Self::Order(order) => !matches!(**order, Order::Command(_) | Order::Discard),
+        }
+    }
 }
 
 /// A call that needs an administrator's certificate.

@@ -88,7 +88,7 @@ impl Clients {
             connection,
             outbox: Outbox::default(),
         });
-        caller.reply(CallId(0), Reply::Taken);
+        caller.reply(CallId::NONE, Reply::Taken);
         let listen = async {
             let mut decoder = Decoder::up_to(MAX_CALL_BYTES);
             loop {

@@ -279,6 +279,7 @@ impl Cluster {
 fn patient_client(credentials: &Credentials, nodes: Vec<(NodeId, String)>) -> Client {
     let mut options = ClientOptions::default();
     options.timeout = Duration::from_secs(30);
+    options.abandon_after = options.timeout;
     Client::new(credentials, nodes, options).unwrap()
 }
 

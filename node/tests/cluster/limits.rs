@@ -122,6 +122,35 @@ async fn at_ten_times_its_capacity_a_node_refuses_the_excess_and_does_the_rest()
 }
 
 #[tokio::test]
+async fn a_client_holds_back_what_its_node_would_refuse() {
+    let cluster = Cluster::prepare("rowa:1", |config| {
+        config.max_requests = 64;
+        config.lease = Duration::from_secs(5);
+    });
+    let cluster = cluster.launch().await;
+    let client = cluster.client();
+    let caller = |_| {
+        let client = client.clone();
+        async move {
+            for _ in 0..10 {
+                let add = Txn::new([Op::Add("count".into(), 1)]);
+                client.execute(add).await.unwrap();
+            }
+        }
+    };
+    (0..640)
+        .map(caller)
+        .collect::<JoinSet<_>>()
+        .join_all()
+        .await;
+    assert_eq!(read(&client, "count").await.unwrap(), "6400");
+    // Each refusal costs one of the client's 2,048 places, and 6,400 successes win few back.
+    let refused = r#"circlet_transactions_total{kind="update",result="overloaded"}"#;
+    let refused = cluster.metric(n(1), refused).await;
+    assert!((1.0..3000.0).contains(&refused), "{refused}");
+}
+
+#[tokio::test]
 async fn large_replies_that_pile_up_are_refused_and_the_connection_stays() {
     let cluster = Cluster::found("rowa:1").await;
     let client = cluster.client();

@@ -1,0 +1,120 @@
+//! Holds calls back, first come first served, so that a client sends no more than its nodes take.
+//!
+//! Refusing a call costs a node almost as much as a read, and a caller that is refused and tries
+//! again can starve. So each refusal takes a place away, and places come back slowly.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// Half of what a node takes by default, as queries and updates each have a line.
+const MOST_PLACES: usize = 2048;
+const FEWEST_PLACES: usize = 8;
+
+/// So many places come back while each is used once. The same for all clients, so that their shares
+/// even out.
+const GROWTH: usize = 4;
+
+pub(super) struct Line {
+    free: Semaphore,
+    size: Mutex<Size>,
+}
+
+struct Size {
+    places: usize,
+    /// Since a place last came back.
+    successes: usize,
+}
+
+/// The right to have one call under way.
+pub(super) struct Place<'a> {
+    line: &'a Line,
+    permit: SemaphorePermit<'a>,
+}
+
+impl Line {
+    pub(super) fn new() -> Self {
+        Self {
+            free: Semaphore::new(MOST_PLACES),
+            size: Mutex::new(Size {
+                places: MOST_PLACES,
+                successes: 0,
+            }),
+        }
+    }
+
+    pub(super) fn try_enter(&self) -> Option<Place<'_>> {
+        let permit = self.free.try_acquire().ok()?;
+        Some(Place { line: self, permit })
+    }
+
+    pub(super) async fn enter(&self) -> Place<'_> {
+        let permit = self.free.acquire().await.expect("it is never closed");
+        Place { line: self, permit }
+    }
+
+    /// The places that are in use or were taken away.
+    pub(super) fn pressure(&self) -> usize {
+        MOST_PLACES - self.free.available_permits()
+    }
+
+    fn size(&self) -> MutexGuard<'_, Size> {
+        self.size.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Place<'_> {
+    pub(super) fn succeeded(self) {
+        let mut size = self.line.size();
+        size.successes += 1;
+        if size.places < MOST_PLACES && size.successes * GROWTH >= size.places {
+            (size.places, size.successes) = (size.places + 1, 0);
+            self.line.free.add_permits(1);
+        }
+    }
+
+    pub(super) fn refused(self) {
+        let mut size = self.line.size();
+        if size.places > FEWEST_PLACES {
+            size.places -= 1;
+            self.permit.forget();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(line: &Line) -> Vec<Place<'_>> {
+        std::iter::from_fn(|| line.try_enter()).collect()
+    }
+
+    #[tokio::test]
+    async fn a_waiting_call_is_not_overtaken() {
+        let line = Line::new();
+        let mut places = fill(&line);
+        tokio::join!(biased; line.enter(), async {
+            places.pop();
+            assert!(line.try_enter().is_none());
+        });
+    }
+
+    #[test]
+    fn it_settles_at_what_a_node_takes_and_grows_back() {
+        let line = Line::new();
+        let round = |capacity: usize| {
+            let mut places = fill(&line);
+            let excess = places.split_off(capacity.min(places.len()));
+            let sent = places.len() + excess.len();
+            excess.into_iter().for_each(Place::refused);
+            places.into_iter().for_each(Place::succeeded);
+            sent
+        };
+        assert_eq!(round(100), MOST_PLACES);
+        assert!((0..50).all(|_| (100..=100 + GROWTH).contains(&round(100))));
+        round(0);
+        assert_eq!(round(0), FEWEST_PLACES);
+        assert!((0..1000).any(|_| round(usize::MAX) == MOST_PLACES));
+    }
+}

@@ -1,0 +1,37 @@
+//! Which nodes a client tries last.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// A node that failed a call is tried last for this long.
+pub(super) const SHUN_FOR: Duration = Duration::from_secs(1);
+
+/// For each route, until when it is tried last.
+pub(super) struct Shunning(Mutex<Vec<Instant>>);
+
+impl Shunning {
+    pub(super) fn new(routes: usize) -> Self {
+        Self(Mutex::new(vec![Instant::now(); routes]))
+    }
+
+    pub(super) fn shun(&self, route: usize) {
+        self.until()[route] = Instant::now() + SHUN_FOR;
+    }
+
+    /// The route for this turn among those not shunned, or else the one that has been for longest.
+    pub(super) fn choose(&self, turn: usize, now: Instant) -> Option<usize> {
+        let until = self.until();
+        let routes = 0..until.len();
+        let mut welcome = routes.clone().filter(|route| until[*route] <= now);
+        match turn.checked_rem(welcome.clone().count()) {
+            Some(place) => welcome.nth(place),
+            None => routes.min_by_key(|route| until[*route]),
+        }
+    }
+
+    fn until(&self) -> MutexGuard<'_, Vec<Instant>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
