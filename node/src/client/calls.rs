@@ -48,6 +48,7 @@ pub(super) struct Calls {
     answered: Watched,
     /// When the node was asked for a packet, if it has sent none since.
     pinged: Option<Watched>,
+    is_deaf: bool,
 }
 
 /// What a look has found.
@@ -60,8 +61,9 @@ pub(super) struct Findings {
 }
 
 impl Calls {
-    pub(super) fn is_empty(&self) -> bool {
-        self.open.is_empty()
+    /// A deaf node is watched without calls, so that it is shunned until it is heard again.
+    pub(super) fn need_watching(&self) -> bool {
+        !self.open.is_empty() || self.is_deaf
     }
 
     /// The receiver fails when the call is given up.
@@ -101,28 +103,33 @@ impl Calls {
         // only after this one.
         let clock = self.clock;
         self.clock += LOOK_EVERY;
-        self.pinged.take_if(|_| got_packet);
-        let mut findings = Findings::default();
+        if got_packet {
+            (self.pinged, self.is_deaf) = (None, false);
+        }
+        let mut must_ping = false;
         self.open.retain(|_, call| {
             let since = |time: Watched| clock - time.max(call.sent);
             let gives_up = match (call.patience.silence, self.pinged) {
                 (None, _) => false,
                 (Some(silence), _) if call.harmless => since(self.answered) >= silence.failover,
                 (Some(silence), Some(pinged)) => {
-                    findings.is_deaf |= since(pinged) >= silence.failover;
+                    self.is_deaf |= since(pinged) >= silence.failover;
                     since(pinged) >= silence.abandon
                 }
                 (Some(_), None) => {
-                    findings.must_ping = !got_packet;
+                    must_ping = !got_packet;
                     false
                 }
             };
             !gives_up && now < call.patience.deadline
         });
-        if findings.must_ping {
+        if must_ping {
             self.pinged = Some(clock);
         }
-        findings
+        Findings {
+            must_ping,
+            is_deaf: self.is_deaf,
+        }
     }
 }
 
@@ -184,6 +191,19 @@ mod tests {
     fn an_update_waits_for_a_living_node_and_not_for_a_dead_one() {
         assert_eq!(looks(Some(SILENCE), false, answers_pings), (100, None));
         assert_eq!(looks(Some(SILENCE), false, |_, _| false), (50, Some(4)));
+    }
+
+    #[test]
+    fn a_node_stays_deaf_after_its_calls_have_ended_until_a_packet_comes() {
+        let (mut calls, now) = (Calls::default(), Instant::now());
+        let (deadline, silence) = (now + LOOK_EVERY, Some(SILENCE));
+        calls.add(Patience { deadline, silence }, false);
+        for _ in 0..100 {
+            calls.look(now, false);
+        }
+        assert!(calls.open.is_empty() && calls.need_watching());
+        assert!(calls.look(now, false).is_deaf);
+        assert!(!calls.look(now, true).is_deaf && !calls.need_watching());
     }
 
     #[test]

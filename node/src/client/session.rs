@@ -85,7 +85,7 @@ impl Session {
     ) -> Result<OpenCall<'_>, Unsent> {
         let mut calls = self.calls();
         let calls = calls.as_mut().ok_or(Unsent::Ended)?;
-        if calls.is_empty() {
+        if !calls.need_watching() {
             self.first_call.notify_one();
         }
         let (id, reply) = calls.add(patience, call.is_harmless());
@@ -145,7 +145,7 @@ impl Session {
     async fn watch(&self, on_deaf: OnDeaf) -> Option<()> {
         let mut packets = 0;
         loop {
-            while self.calls().as_ref()?.is_empty() {
+            while !self.calls().as_ref()?.need_watching() {
                 self.first_call.notified().await;
             }
             tokio::time::sleep(LOOK_EVERY).await;
