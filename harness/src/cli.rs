@@ -3,9 +3,11 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use circlet_checker::Verdict;
+use circlet_core::NodeState;
 pub(crate) use circlet_nemesis::parse_duration;
 use serde::Serialize;
 
@@ -52,6 +54,16 @@ struct Usage(String);
 /// An error that exits with 254, whatever context is added to it. Any other exits with 255.
 pub(crate) fn usage(error: impl Display) -> anyhow::Error {
     Usage(format!("{error:#}")).into()
+}
+
+pub(crate) fn parse_lease(text: &str) -> Result<Duration> {
+    let lease = parse_duration(text).map_err(anyhow::Error::msg)?;
+    let (least, most) = NodeState::LEASES.into_inner();
+    ensure!(
+        NodeState::LEASES.contains(&lease),
+        "a lease must be between {least:?} and {most:?}"
+    );
+    Ok(lease)
 }
 
 /// Parses the arguments, runs the command, and reports its error.

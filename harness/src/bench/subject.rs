@@ -26,8 +26,8 @@ const READY_POLL: Duration = Duration::from_millis(50);
 /// Who is measured.
 #[derive(Clone)]
 pub enum Subject {
-    /// A fresh cluster of the store.
-    Circlet(Spec),
+    /// A fresh cluster of the store, with its lease if that is not the default.
+    Circlet(Spec, Option<Duration>),
     /// A cluster of the store that is running already.
     Running(Client),
     /// Three fresh members of etcd.
@@ -74,7 +74,7 @@ type Settings = BTreeMap<String, String>;
 impl Subject {
     pub(super) fn name(&self) -> &'static str {
         match self {
-            Self::Circlet(_) | Self::Running(_) => "circlet",
+            Self::Circlet(..) | Self::Running(_) => "circlet",
             Self::Etcd(_) => "etcd",
             Self::Echo(_) => "echo",
         }
@@ -88,7 +88,7 @@ impl Subject {
     ) -> Result<Option<Cluster>, Refused> {
         let (nodes, programs) = match self {
             Self::Running(_) => return Ok(None),
-            Self::Circlet(quorum) => (quorum.nodes() as u16, Vec::new()),
+            Self::Circlet(quorum, _) => (quorum.nodes() as u16, Vec::new()),
             Self::Etcd(_) => (ETCD_MEMBERS, Etcd::new(ETCD_MEMBERS).programs()),
             Self::Echo(_) => (1, Vec::new()),
         };
@@ -128,8 +128,9 @@ impl Subject {
                     [("quorum".into(), quorum)].into(),
                 ))
             }
-            Self::Circlet(quorum) => {
-                let system = Circlet::new(quorum.clone(), "fenced").timeout(OP_TIMEOUT);
+            Self::Circlet(quorum, lease) => {
+                let system = Circlet::new(quorum.clone(), "fenced");
+                let system = system.with_lease(*lease).timeout(OP_TIMEOUT);
                 launch(&system, cluster()?).await?;
                 Ok((
                     Target::Circlet(system.shared_client()?.clone()),

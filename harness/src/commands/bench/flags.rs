@@ -9,7 +9,7 @@ use circlet_node::Client;
 use circlet_quorum::Spec;
 use clap::ValueEnum;
 
-use crate::cli::parse_duration;
+use crate::cli::{parse_duration, parse_lease};
 
 const LONGEST_RUN: Duration = Duration::from_secs(30 * 86_400);
 
@@ -40,8 +40,11 @@ pub(super) struct SystemFlags {
     /// Circlet's quorum systems [default: alpha:3x2:2]
     #[arg(long, value_name = "SPEC", num_args = 1..)]
     quorum: Vec<Spec>,
+    /// How long a Circlet node may be silent before the others go on without it [default: 500ms]
+    #[arg(long, value_name = "D", value_parser = parse_lease)]
+    lease: Option<Duration>,
     /// Measure the running cluster of this client.toml. Its keys that start with `bench/` are overwritten
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["system", "quorum", "kill_after", "hosts", "nodes", "nodes_file"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["system", "quorum", "lease", "kill_after", "hosts", "nodes", "nodes_file"])]
     client: Option<PathBuf>,
     /// etcd's clients and members use TLS, as Circlet's always do
     #[arg(long)]
@@ -63,6 +66,7 @@ impl SystemFlags {
                 System::Circlet,
                 "circlet",
             ),
+            ("--lease", self.lease.is_some(), System::Circlet, "circlet"),
             ("--tls", self.tls, System::Etcd, "etcd"),
             (
                 "--endpoints",
@@ -85,15 +89,14 @@ impl SystemFlags {
         if let Some(file) = &self.client {
             return Ok(vec![Subject::Running(Client::from_file(file)?)]);
         }
+        let circlet = |quorum| Subject::Circlet(quorum, self.lease);
         let mut subjects = Vec::new();
         for system in &self.system {
             match system {
                 System::Circlet if self.quorum.is_empty() => {
-                    subjects.push(Subject::Circlet("alpha:3x2:2".parse()?))
+                    subjects.push(circlet("alpha:3x2:2".parse()?))
                 }
-                System::Circlet => {
-                    subjects.extend(self.quorum.iter().cloned().map(Subject::Circlet))
-                }
+                System::Circlet => subjects.extend(self.quorum.iter().cloned().map(circlet)),
                 System::Etcd => subjects.push(Subject::Etcd(EtcdOptions {
                     tls: self.tls,
                     leader_only: self.endpoints != Some(Endpoints::All),

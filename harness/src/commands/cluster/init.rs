@@ -8,7 +8,7 @@ use circlet_node::{Authority, NodeId, Ring, Spec};
 
 use super::folder::{CLIENT, DEFAULT_DIR, Folder, Roster};
 use super::issue::Validity;
-use crate::cli::{Exit, parse_duration, print, usage};
+use crate::cli::{Exit, parse_lease, print, usage};
 
 const DEFAULT_PORT: u16 = 7400;
 
@@ -30,7 +30,7 @@ pub(crate) struct Args {
     dir: PathBuf,
 
     /// How long a silent node stays a member. It cannot be changed later [default: 500ms]
-    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    #[arg(long, value_name = "D", value_parser = parse_lease)]
     lease: Option<Duration>,
 
     /// The fewest copies that a write may have

@@ -9,10 +9,9 @@ use circlet::hosts::Hosts;
 use circlet::systems::{
     Circlet, Distribution, Etcd, Maelstrom, MaelstromOptions, Redis, System, SystemFile,
 };
-use circlet_core::NodeState;
 use circlet_quorum::Spec;
 
-use crate::cli::{parse_duration, usage};
+use crate::cli::{parse_duration, parse_lease, usage};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "System")]
@@ -31,7 +30,7 @@ pub(crate) struct SystemFlags {
     protocol: Option<String>,
     /// How long a Circlet node may be silent before the others go on without it. Slow hosts and
     /// long links need more [default: the node's own]
-    #[arg(long, value_name = "D", value_parser = parse_duration)]
+    #[arg(long, value_name = "D", value_parser = parse_lease)]
     lease: Option<Duration>,
     /// How many nodes another system has [default: 3, the file's, or 5 with --bin]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=250))]
@@ -100,11 +99,7 @@ impl SystemFlags {
         self.allow("--system circlet", &["--quorum", "--protocol", "--lease"])?;
         let quorum = self.quorum.clone().map_or("alpha:3x2:2".parse(), Ok)?;
         let circlet = Circlet::new(quorum, self.protocol.as_deref().unwrap_or("fenced"));
-        match self.lease {
-            None => Ok(circlet),
-            Some(lease) if NodeState::LEASES.contains(&lease) => Ok(circlet.with_lease(lease)),
-            Some(_) => Err(usage(format!("--lease must be in {:?}", NodeState::LEASES))),
-        }
+        Ok(circlet.with_lease(self.lease))
     }
 
     fn maelstrom(&self, program: &Path, hosts: &dyn Hosts, seed: u64) -> Result<Arc<dyn System>> {

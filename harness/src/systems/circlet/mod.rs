@@ -44,9 +44,10 @@ impl Circlet {
         }
     }
 
-    /// Sets how long a node may be silent before the others go on without it.
-    pub fn with_lease(mut self, lease: Duration) -> Self {
-        self.lease = Some(lease);
+    /// Sets how long a node may be silent before the others go on without it. `None` leaves
+    /// the node's default.
+    pub fn with_lease(mut self, lease: impl Into<Option<Duration>>) -> Self {
+        self.lease = lease.into();
         self
     }
 

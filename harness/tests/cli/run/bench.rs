@@ -28,7 +28,7 @@ fn file(results: &Value, name: &str) -> String {
 #[test]
 fn a_sweep_measures_every_system_and_plots_them() {
     let mut run = bench(
-        "--system circlet,echo --quorum rowa:3 --preset ycsb-a --keys 50 --keys-per-txn 2 --concurrency 4 --time-limit 2",
+        "--system circlet,echo --quorum rowa:3 --lease 2s --preset ycsb-a --keys 50 --keys-per-txn 2 --concurrency 4 --time-limit 2",
     );
     let results = run.results(0);
     let [store, echo] = &results["runs"].as_array().unwrap()[..] else {
@@ -54,6 +54,7 @@ fn a_sweep_measures_every_system_and_plots_them() {
         }
         assert!(file(results, "report.html").contains("<svg"));
     }
+    assert_eq!(store["settings"]["lease"], "2s");
     let nodes = store["nodes"].as_array().unwrap();
     let sum = |name| nodes.iter().map(|node| number(&node[name])).sum::<f64>();
     assert!(sum("cpu") > 0.0 && sum("peak_memory_bytes") > 3e6 && sum("read_share") > 0.0);
@@ -85,6 +86,8 @@ fn bad_flags_are_refused_by_name() {
         ("--time-limit 0", "--time-limit"),
         ("--kill-after 10", "--kill-after"),
         ("--system etcd --quorum rowa:3", "--quorum applies only"),
+        ("--lease 1ms", "lease must be between"),
+        ("--system etcd --lease 1s", "--lease applies only"),
         ("--client none.toml", "none.toml"),
     ] {
         let refusal = bench(line).refusal();
