@@ -160,7 +160,8 @@ async fn a_soak_under_faults_leaves_nothing_behind() {
     let seconds = size("CIRCLET_SOAK_SECONDS", 5);
     let is_long = seconds >= 600;
     let cluster = Cluster::prepare("beta:4x1:3", |config| {
-        config.cache_mb = 8;
+        // Full within minutes, so that any later growth is a leak.
+        config.cache_mb = 1;
         if !is_long {
             config.sweep_interval = Duration::from_millis(200);
         }

@@ -78,8 +78,9 @@ fn report(verb: &str, summary: &Summary, json: bool) -> Result<Exit> {
         print_json(summary)?;
     } else {
         let (keys, bytes, sha256) = (summary.keys, summary.bytes, &summary.sha256);
+        let plural = if keys == 1 { "" } else { "s" };
         print(format!(
-            "{verb} {keys} keys, {bytes} bytes, checksum {sha256}"
+            "{verb} {keys} key{plural}, {bytes} bytes, checksum {sha256}"
         ))?;
     }
     Ok(Exit::Valid)
