@@ -68,12 +68,7 @@ impl Cluster {
         }
 
         let addresses: BTreeSet<_> = sites.values().map(|site| site.ip()).collect();
-        if addresses.iter().any(|ip| ip.is_ipv4()) && addresses.iter().any(|ip| ip.is_ipv6()) {
-            missing.push(
-                "some hosts have IPv4 addresses and some IPv6: give each an `address` of one kind"
-                    .into(),
-            );
-        }
+        missing.extend(address_conflicts(&hosts));
         let mut relay = None;
         let network: Arc<dyn Network> = match needs.traffic {
             Traffic::Routed(network) => network,
@@ -258,6 +253,30 @@ impl Cluster {
             .filter_map(|result| Some(format!("{:#}", result.err()?)))
             .collect()
     }
+}
+
+/// Why the hosts' addresses cannot work together.
+fn address_conflicts(hosts: &[Arc<Host>]) -> Vec<String> {
+    let mut conflicts = Vec::new();
+    let has_family = |is_ipv4| hosts.iter().any(|host| host.access.ip.is_ipv4() == is_ipv4);
+    if has_family(true) && has_family(false) {
+        conflicts.push(
+            "some hosts have IPv4 addresses and some IPv6: give each an `address` of one kind"
+                .into(),
+        );
+    }
+    let mut owners = BTreeMap::new();
+    for host in hosts {
+        let (name, ip) = (host.name(), host.access.ip);
+        let owner = *owners.entry(ip).or_insert(host);
+        if owner.facts().boot_id != host.facts().boot_id {
+            conflicts.push(format!(
+                "{name}: its address {ip} is also that of {}, as happens behind NAT: in a hosts file, give each the `address` at which the others reach it",
+                owner.name()
+            ));
+        }
+    }
+    conflicts
 }
 
 /// The host, its sites, and what it lacks.

@@ -67,22 +67,26 @@ impl Prober {
     }
 
     fn listen(&self, tags: &BTreeMap<Link, u64>, count: u32) -> Arc<Mutex<Vec<Arrival>>> {
-        let links: HashMap<u64, Link> = tags.iter().map(|(&link, &tag)| (tag, link)).collect();
-        let most = links.len() * count as usize * 2 * TRIES as usize;
-        let arrivals = Arc::<Mutex<Vec<Arrival>>>::default();
-        let (shared, started) = (arrivals.clone(), Instant::now());
-        let sink = Arc::new(move |tag, number| {
-            let mut arrivals = shared.locked();
-            if let Some(&link) = links.get(&tag).filter(|_| arrivals.len() < most) {
-                arrivals.push(Arrival {
-                    link,
-                    number,
-                    after: started.elapsed(),
-                });
-            }
-        });
-        for site in self.sites.values() {
-            site.host().connection().waiting.locked().probes = Some(sink.clone());
+        let most = tags.len() * count as usize * 2 * TRIES as usize;
+        let (arrivals, started) = (Arc::<Mutex<Vec<Arrival>>>::default(), Instant::now());
+        for host in self.sites.values().map(|site| site.host()) {
+            // Where an address means two machines, a probe arrives, but not at its link's end.
+            let links: HashMap<u64, Link> = (tags.iter())
+                .filter(|((_, to), _)| Arc::ptr_eq(self.sites[to].host(), host))
+                .map(|(&link, &tag)| (tag, link))
+                .collect();
+            let shared = arrivals.clone();
+            let sink = move |tag, number| {
+                let mut arrivals = shared.locked();
+                if let Some(&link) = links.get(&tag).filter(|_| arrivals.len() < most) {
+                    arrivals.push(Arrival {
+                        link,
+                        number,
+                        after: started.elapsed(),
+                    });
+                }
+            };
+            host.connection().waiting.locked().probes = Some(Arc::new(sink));
         }
         arrivals
     }

@@ -32,6 +32,15 @@ fn on_guests_fenced_survives_the_worst_and_published_splits() {
         Circlet::start(command, &[("s.toml", schedule)])
     };
 
+    // SSH arrives at every guest by NAT, at one address, where each would find only itself.
+    let mut command = Command::new(CIRCLET);
+    command.args("run --quorum rowa:2 --nodes vm1,vm2 --ssh-config".split(' '));
+    command.arg(guests.path("vms/ssh_config"));
+    assert_contains(
+        &Circlet::start(command, &[]).refusal(),
+        &["is also that of vm1", "no probe crossed"],
+    );
+
     let everything = r#"fault = [
         { at = 1, for = 2, kind = "delay", nodes = ["n1"], by = "50ms" },
         { at = 1, for = 2, kind = "duplicate", nodes = ["n2"], rate = 0.3 },
