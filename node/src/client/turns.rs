@@ -32,11 +32,12 @@ impl Turns {
         }
     }
 
-    /// Picks a node, by its remainder. `under_way` counts the calls of this kind, with this one.
+    /// Picks a node, by its remainder. `pressure` counts the calls of this kind, with this one, and
+    /// the places that refusals have taken from their line.
     ///
     /// An update joins those under way. If there are none its key decides, so that the updates of
     /// a hot key meet at one node even if they come from many clients.
-    pub(super) fn take(&self, txn: &Txn, under_way: usize, now: Instant) -> usize {
+    pub(super) fn take(&self, txn: &Txn, pressure: usize, now: Instant) -> usize {
         let Some(key) = txn.first_written() else {
             let (turn, end) = &mut *self.queries.lock().unwrap_or_else(PoisonError::into_inner);
             if now >= *end {
@@ -45,7 +46,7 @@ impl Turns {
             return *turn;
         };
         let own = FxBuildHasher.hash_one(key) as usize;
-        match under_way {
+        match pressure {
             1 => self.leading.store(own, Relaxed),
             2..=UPDATES_TOGETHER => return self.leading.load(Relaxed),
             _ => {}
