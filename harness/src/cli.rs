@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use circlet_checker::Verdict;
 use circlet_core::NodeState;
 pub(crate) use circlet_nemesis::parse_duration;
@@ -57,12 +57,8 @@ pub(crate) fn usage(error: impl Display) -> anyhow::Error {
 }
 
 pub(crate) fn parse_lease(text: &str) -> Result<Duration> {
-    let lease = parse_duration(text).map_err(anyhow::Error::msg)?;
-    let (least, most) = NodeState::LEASES.into_inner();
-    ensure!(
-        NodeState::LEASES.contains(&lease),
-        "a lease must be between {least:?} and {most:?}"
-    );
+    let lease = parse_duration(text)?;
+    NodeState::check_lease(lease).map_err(anyhow::Error::msg)?;
     Ok(lease)
 }
 

@@ -1,6 +1,6 @@
 //! Sends probes between the agents of nodes' hosts, and collects what arrives.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -67,18 +67,23 @@ impl Prober {
     }
 
     fn listen(&self, tags: &BTreeMap<Link, u64>, count: u32) -> Arc<Mutex<Vec<Arrival>>> {
-        let most = tags.len() * count as usize * 2 * TRIES as usize;
+        let links: Arc<HashMap<u64, Link>> =
+            Arc::new(tags.iter().map(|(&link, &tag)| (tag, link)).collect());
+        let most = links.len() * count as usize * 2 * TRIES as usize;
         let (arrivals, started) = (Arc::<Mutex<Vec<Arrival>>>::default(), Instant::now());
         for host in self.sites.values().map(|site| site.host()) {
             // Where an address means two machines, a probe arrives, but not at its link's end.
-            let links: HashMap<u64, Link> = (tags.iter())
-                .filter(|((_, to), _)| Arc::ptr_eq(self.sites[to].host(), host))
-                .map(|(&link, &tag)| (tag, link))
+            let here: BTreeSet<Node> = (self.sites.values())
+                .filter(|site| Arc::ptr_eq(site.host(), host))
+                .map(|site| site.node())
                 .collect();
-            let shared = arrivals.clone();
+            let (links, shared) = (links.clone(), arrivals.clone());
             let sink = move |tag, number| {
                 let mut arrivals = shared.locked();
-                if let Some(&link) = links.get(&tag).filter(|_| arrivals.len() < most) {
+                if let Some(&link) = links.get(&tag)
+                    && here.contains(&link.1)
+                    && arrivals.len() < most
+                {
                     arrivals.push(Arrival {
                         link,
                         number,

@@ -151,10 +151,7 @@ impl Config {
     /// Checks the values, as [`load`](Self::load) does. An error names the setting.
     pub fn check(&self) -> Result<(), String> {
         self.ring()?;
-        if !NodeState::LEASES.contains(&self.lease) {
-            let (least, most) = NodeState::LEASES.into_inner();
-            return Err(format!("lease must be between {least:?} and {most:?}"));
-        }
+        NodeState::check_lease(self.lease)?;
         let counts = [
             ("min_copies", self.min_copies),
             ("max_requests", self.max_requests),

@@ -103,13 +103,17 @@ async fn press(client: &Client, callers: usize, goal: usize) -> (usize, usize) {
     (done, refused)
 }
 
-#[tokio::test]
-async fn at_ten_times_its_capacity_a_node_refuses_the_excess_and_does_the_rest() {
+async fn node_for_64_requests() -> Cluster {
     let cluster = Cluster::prepare("rowa:1", |config| {
         config.max_requests = 64;
         config.lease = Duration::from_secs(5);
     });
-    let cluster = cluster.launch().await;
+    cluster.launch().await
+}
+
+#[tokio::test]
+async fn at_ten_times_its_capacity_a_node_refuses_the_excess_and_does_the_rest() {
+    let cluster = node_for_64_requests().await;
     let client = cluster.client();
     let (within, refused) = press(&client, 64, 10_000).await;
     assert_eq!(refused, 0);
@@ -123,11 +127,7 @@ async fn at_ten_times_its_capacity_a_node_refuses_the_excess_and_does_the_rest()
 
 #[tokio::test]
 async fn a_client_holds_back_what_its_node_would_refuse() {
-    let cluster = Cluster::prepare("rowa:1", |config| {
-        config.max_requests = 64;
-        config.lease = Duration::from_secs(5);
-    });
-    let cluster = cluster.launch().await;
+    let cluster = node_for_64_requests().await;
     let client = cluster.client();
     let caller = |_| {
         let client = client.clone();

@@ -37,10 +37,8 @@ impl Queue {
 
     /// Puts requests first in line.
     pub(super) fn put_back(&mut self, requests: Vec<Request>) {
+        self.blocked.splice(..0, requests);
         self.reconsider();
-        for request in requests.into_iter().rev() {
-            self.untried.push_front(request);
-        }
     }
 
     /// Sets aside a batch that was just taken.

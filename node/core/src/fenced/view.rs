@@ -144,11 +144,20 @@ pub struct NodeState {
 
 impl NodeState {
     /// The lease lengths that a cluster may have.
-    pub const LEASES: std::ops::RangeInclusive<Duration> =
+    const LEASES: std::ops::RangeInclusive<Duration> =
         Duration::from_millis(50)..=Duration::from_secs(600);
 
     /// The lease length unless another is chosen.
     pub const DEFAULT_LEASE: Duration = Duration::from_millis(500);
+
+    /// Refuses a lease length that no cluster may have.
+    pub fn check_lease(lease: Duration) -> Result<(), String> {
+        if Self::LEASES.contains(&lease) {
+            return Ok(());
+        }
+        let (least, most) = Self::LEASES.into_inner();
+        Err(format!("lease must be between {least:?} and {most:?}"))
+    }
 
     /// The state of a node that founds a cluster. `serial` must be random.
     pub fn founder(ring: Ring, lease: Duration, serial: u64) -> Self {
