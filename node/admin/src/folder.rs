@@ -2,15 +2,15 @@
 //!
 //! The administrator's `client.toml` is the roster of nodes.
 
-use std::fs::{self, File, Permissions};
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use circlet_node::{
     Authority, ClientConfig, ClientOptions, Config, Credentials, NodeId, Spec, TlsFiles,
 };
+use circlet_transport::files::{self, PUBLIC, SECRET};
+use circlet_transport::pki::Revocations;
 
 use crate::roster::Roster;
 use crate::{Contact, usage};
@@ -29,11 +29,10 @@ const AUTHORITY: &str = "authority.pem";
 const CA: &str = "ca.pem";
 /// A certificate with its key, so that one rename renews both.
 const IDENTITY: &str = "identity.pem";
+/// The same for an HTTPS server.
+const SERVER: &str = "server.pem";
 const NODE_FILE: &str = "node.toml";
 const CLIENT_FILE: &str = "client.toml";
-
-const SECRET: u32 = 0o600;
-const PUBLIC: u32 = 0o644;
 
 /// The files of one cluster.
 pub struct Folder(PathBuf);
@@ -113,6 +112,14 @@ impl Folder {
         Config::load(&self.node_file(id)).map_err(usage)
     }
 
+    pub(crate) fn authority_file(&self) -> PathBuf {
+        self.path(AUTHORITY)
+    }
+
+    pub(crate) fn identity_file(&self, holder: &str) -> PathBuf {
+        self.path(holder).join(IDENTITY)
+    }
+
     /// A client's `client.toml`.
     pub fn client_file(&self, name: &str) -> PathBuf {
         self.path(name).join(CLIENT_FILE)
@@ -160,7 +167,9 @@ impl Folder {
         (config.id, config.listen, config.peers) = (id, roster[&id].clone(), roster.clone());
         (config.data_dir, config.tls, config.metrics) = ("data".into(), tls_files(), None);
         config.check().map_err(usage)?;
-        self.write_credentials(id, &authority.node(id)?)?;
+        let credentials = authority.node(id)?;
+        self.write_credentials(id, &credentials)?;
+        write_revocations(&self.path(id), &self.revocations(&credentials)?)?;
         replace_file(&self.node_file(id), &toml::to_string(&config)?, PUBLIC)
     }
 
@@ -211,6 +220,34 @@ impl Folder {
         })
     }
 
+    /// Gives a client a certificate with which to serve HTTPS at `hosts`. Gives the new file.
+    pub fn issue_server(
+        &self,
+        authority: &Authority,
+        name: &str,
+        hosts: &[String],
+    ) -> Result<PathBuf> {
+        let (server, file) = (
+            authority.server(hosts).map_err(usage)?,
+            self.path(name).join(SERVER),
+        );
+        replace_file(&file, &(server.cert + &server.key), SECRET)?;
+        Ok(file)
+    }
+
+    pub(crate) fn revocations(&self, member: &Credentials) -> Result<Revocations> {
+        Revocations::load(&self.path(Revocations::FILE), member).map_err(usage)
+    }
+
+    /// Each node's folder gets the list too, so that a node that is set up from it starts with it.
+    pub(crate) fn set_revocations(&self, list: &Revocations) -> Result<()> {
+        write_revocations(&self.0, list)?;
+        let nodes = self.roster()?.into_keys().map(|id| self.path(id));
+        nodes
+            .filter(|folder| folder.is_dir())
+            .try_for_each(|folder| write_revocations(&folder, list))
+    }
+
     /// Tells every client in the folder where the nodes are.
     pub(crate) fn set_roster(&self, roster: &Roster) -> Result<()> {
         for entry in fs::read_dir(&self.0)? {
@@ -247,17 +284,14 @@ fn tls_files() -> TlsFiles {
     }
 }
 
-/// Readers see the old file or the new, and a crash leaves one of them.
+fn write_revocations(folder: &Path, list: &Revocations) -> Result<()> {
+    if *list == Revocations::default() {
+        return Ok(());
+    }
+    replace_file(&folder.join(Revocations::FILE), &list.to_string(), PUBLIC)
+}
+
 fn replace_file(path: &Path, text: &str, mode: u32) -> Result<()> {
-    let write = || {
-        let folder = path.parent().expect("the file is in a folder");
-        let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-        draft.write_all(text.as_bytes())?;
-        let file = draft.as_file();
-        file.set_permissions(Permissions::from_mode(mode))?;
-        file.sync_all()?;
-        draft.persist(path)?;
-        File::open(folder)?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    files::replace_file(path, text, mode)
+        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -1,130 +1,141 @@
-//! An HTTP/1 server with a bound on everything, for a node's metrics and for `circlet serve`.
-//!
-//! Each connection carries one request, whose body is not read.
+//! An HTTP/1 server with a bound on everything, for a node's metrics, for the store's HTTP API and
+//! for `circlet serve`.
 
-use std::convert::Infallible;
-use std::io;
+mod body;
+mod exchange;
+mod origin;
+
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
-use hyper::body::{Frame, Incoming, SizeHint};
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+pub use bytes::Bytes;
 pub use hyper::http::request::Parts as Request;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 pub use hyper::{Method, StatusCode, header};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, ReadBuf};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::CertificateDer;
 
-const MOST_REQUEST_BYTES: usize = 32 << 10;
+pub use self::body::{Body, Response, response};
+use self::exchange::Exchanges;
+pub use self::origin::{has_foreign_host, has_foreign_origin};
+
+const MOST_HEAD_BYTES: usize = 32 << 10;
 const CHUNK_BYTES: usize = 64 << 10;
 
-/// A response, with its headers.
-pub type Response = hyper::Response<Body>;
+/// Work that is under way.
+pub type Pending<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
-/// A response that is being worked on.
-pub type Reply = Pin<Box<dyn Future<Output = Response> + Send>>;
+/// Answers a request, given its body. The work is dropped if the connection ends.
+pub type Handler = Arc<dyn Fn(Request, Bytes) -> Pending<Response> + Send + Sync>;
 
 /// What a server allows its clients.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Further connections wait.
     pub connections: usize,
-    /// The time in which a request must arrive.
+    /// The longest body of a request.
+    pub body_bytes: usize,
+    /// The time in which each of a handshake, a request's head and its body must arrive.
     pub request_time: Duration,
-    /// The time after which a connection is closed in any case.
+    /// The time in which the head of a further request must arrive. Without it, a connection
+    /// carries one request.
+    pub keep_alive: Option<Duration>,
+    /// The time from the start of its last request, after which a connection is closed in any case.
     pub whole_time: Duration,
 }
 
-/// Bytes of a known length.
-pub struct Body {
-    source: Pin<Box<dyn AsyncRead + Send>>,
-    bytes_left: u64,
-}
+/// Who may connect by TLS.
+pub trait Tls: Send + Sync {
+    /// For the next connection. It must ask for a client's certificate.
+    fn config(&self) -> Arc<ServerConfig>;
 
-impl Body {
-    /// The first `length` bytes of `source`.
-    pub fn read_from(source: impl AsyncRead + Send + 'static, length: u64) -> Self {
-        Self {
-            source: Box::pin(source),
-            bytes_left: length,
-        }
-    }
-}
-
-impl From<String> for Body {
-    fn from(text: String) -> Self {
-        let length = text.len() as u64;
-        Self::read_from(io::Cursor::new(text), length)
-    }
-}
-
-impl hyper::body::Body for Body {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        let mut chunk = vec![0; self.bytes_left.min(CHUNK_BYTES as u64) as usize];
-        let mut buffer = ReadBuf::new(&mut chunk);
-        ready!(self.source.as_mut().poll_read(context, &mut buffer))?;
-        let length = buffer.filled().len();
-        chunk.truncate(length);
-        self.bytes_left -= length as u64;
-        Poll::Ready((length > 0).then(|| Ok(Frame::data(chunk.into()))))
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.bytes_left)
-    }
-}
-
-/// A response with this status, content type and body.
-pub fn response(status: StatusCode, kind: &'static str, body: impl Into<Body>) -> Response {
-    let mut response = Response::new(body.into());
-    *response.status_mut() = status;
-    let kind = HeaderValue::from_static(kind);
-    response.headers_mut().insert(CONTENT_TYPE, kind);
-    response
+    /// Ends when the holder of this certificate is to be shut out, which may be at once.
+    fn shuts_out(&self, client: &CertificateDer) -> Pending<()>;
 }
 
 /// Serves until the future is dropped. A malformed request gets 400 without reaching `handler`.
 pub async fn serve(
     listener: TcpListener,
     limits: Limits,
-    handler: Arc<dyn Fn(Request) -> Reply + Send + Sync>,
+    tls: Option<Arc<dyn Tls>>,
+    handler: Handler,
 ) {
     let seats = Arc::new(Semaphore::new(limits.connections));
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new())
-        .header_read_timeout(limits.request_time)
-        .max_buf_size(MOST_REQUEST_BYTES)
-        .keep_alive(false)
-        .half_close(true)
-        .title_case_headers(true);
+    let exchanges = Arc::new(Exchanges::new(limits, handler));
     while let Ok(seat) = seats.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             // Perhaps out of file descriptors.
             sleep(Duration::from_millis(500)).await;
             continue;
         };
-        let handler = handler.clone();
-        let service = service_fn(move |request: hyper::Request<Incoming>| {
-            let reply = handler(request.into_parts().0);
-            async { Ok::<_, Infallible>(reply.await) }
-        });
-        let connection = http.serve_connection(TokioIo::new(stream), service);
+        let _ = stream.set_nodelay(true);
+        let (tls, exchanges) = (tls.clone(), exchanges.clone());
         tokio::spawn(async move {
-            let _ = timeout(limits.whole_time, connection).await;
+            match tls {
+                Some(tls) => converse_in_secret(stream, &*tls, limits, &exchanges).await,
+                None => converse(stream, limits, &exchanges).await,
+            }
             drop(seat);
         });
+    }
+}
+
+async fn converse_in_secret(
+    stream: TcpStream,
+    tls: &dyn Tls,
+    limits: Limits,
+    exchanges: &Exchanges,
+) {
+    let handshake = TlsAcceptor::from(tls.config()).accept(stream);
+    let Ok(Ok(stream)) = timeout(limits.request_time, handshake).await else {
+        return;
+    };
+    let Some([client, ..]) = stream.get_ref().1.peer_certificates() else {
+        return;
+    };
+    let shut_out = tls.shuts_out(client);
+    tokio::select! {
+        biased;
+        () = shut_out => {}
+        () = converse(stream, limits, exchanges) => {}
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    limits: Limits,
+    exchanges: &Exchanges,
+) {
+    let began = Notify::new();
+    let service = service_fn(|request| {
+        began.notify_one();
+        exchanges.answer(request)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(limits.keep_alive.unwrap_or(limits.request_time))
+        .max_buf_size(MOST_HEAD_BYTES)
+        .keep_alive(limits.keep_alive.is_some())
+        // Where answers can take long, a client that hangs up must free its seat.
+        .half_close(limits.keep_alive.is_none())
+        .title_case_headers(true)
+        .serve_connection(TokioIo::new(stream), service);
+    let overdue = async {
+        let mut allowed = limits.request_time;
+        while timeout(allowed, began.notified()).await.is_ok() {
+            allowed = limits.whole_time;
+        }
+    };
+    tokio::select! {
+        _ = connection => {}
+        () = overdue => {}
     }
 }

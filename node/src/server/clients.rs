@@ -74,8 +74,13 @@ impl Clients {
         self.connected.closed().await;
     }
 
-    /// Passes on a client's calls until its connection ends.
-    pub(super) async fn serve(&self, identity: Identity, connection: Connection) {
+    /// Passes on a client's calls until its connection ends, or its certificate is `revoked`.
+    pub(super) async fn serve(
+        &self,
+        identity: Identity,
+        connection: Connection,
+        revoked: impl Future<Output = ()>,
+    ) {
         if *self.stage.borrow() != Stage::Running {
             return connection.close(0u8.into(), b"the node is stopping");
         }
@@ -89,7 +94,16 @@ impl Clients {
             return connection.close(1u8.into(), b"the node has too many clients");
         };
         self.metrics.clients.inc();
-        self.converse(identity, connection).await;
+        tokio::select! {
+            biased;
+            () = revoked => {
+                let from = connection.remote_address();
+                tracing::warn!(%from, client = %identity, "shut out a revoked certificate");
+                self.metrics.refused_connections.inc();
+                connection.close(1u8.into(), b"the certificate is revoked");
+            }
+            () = self.converse(identity.clone(), connection.clone()) => {}
+        }
         self.metrics.clients.dec();
     }
 

@@ -8,6 +8,7 @@ mod heap;
 mod monitor;
 mod peers;
 mod renewal;
+mod revoked;
 mod snapshots;
 mod stopping;
 
@@ -16,7 +17,7 @@ use std::time::Duration;
 
 use circlet_core::Node;
 use circlet_transport::call::Reply;
-use circlet_transport::pki::Identity;
+use circlet_transport::pki::{Holder, Identity};
 use circlet_transport::quic;
 use quinn::Endpoint;
 use tokio::sync::{Semaphore, mpsc, watch};
@@ -26,6 +27,7 @@ use self::driver::{Driver, Halt, Inbox};
 use self::monitor::Metrics;
 use self::peers::Peers;
 pub(crate) use self::renewal::load as credentials;
+use self::revoked::Revoked;
 use self::stopping::{Signals, Stage};
 use crate::storage::{Folder, Worker};
 use crate::{Config, Credentials, Error, Protocol};
@@ -88,6 +90,7 @@ async fn listen(
     credentials: Credentials,
     metrics: &Arc<Metrics>,
 ) -> Result<(Endpoint, Arc<Peers>, Arc<Clients>, Inbox), Error> {
+    let revoked = Arc::new(Revoked::load(config, &credentials)?);
     let found = quic::resolve(&config.listen).await;
     let found =
         found.map_err(|cause| Error::system(format!("resolve {}", config.listen), cause))?;
@@ -104,7 +107,13 @@ async fn listen(
 
     let (from_peers, messages) = mpsc::channel(WAITING_BATCHES);
     let (from_clients, calls) = mpsc::channel(WAITING_BATCHES);
-    let peers = Peers::new(config, &credentials, endpoint.clone(), from_peers)?;
+    let peers = Peers::new(
+        config,
+        &credentials,
+        endpoint.clone(),
+        from_peers,
+        revoked.clone(),
+    )?;
     let peers = Arc::new(peers);
     for (peer, address) in &config.peers {
         peers.reach(*peer, address);
@@ -120,6 +129,7 @@ async fn listen(
         endpoint.clone(),
         peers.clone(),
         clients.clone(),
+        revoked,
         metrics.clone(),
     ));
     tokio::spawn(renewal::watch(
@@ -143,6 +153,7 @@ async fn accept(
     endpoint: Endpoint,
     peers: Arc<Peers>,
     clients: Arc<Clients>,
+    revoked: Arc<Revoked>,
     metrics: Arc<Metrics>,
 ) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
@@ -153,6 +164,7 @@ async fn accept(
             continue;
         };
         let (peers, clients, metrics) = (peers.clone(), clients.clone(), metrics.clone());
+        let revoked = revoked.clone();
         tokio::spawn(async move {
             let from = incoming.remote_address();
             let connection = match incoming.await {
@@ -164,10 +176,17 @@ async fn accept(
                 Err(error) => return tracing::debug!(%from, %error, "a handshake did not finish"),
             };
             drop(permit);
-            match quic::certificate(&connection).and_then(|cert| Identity::of(&cert)) {
-                Some(Identity::Node(peer)) => peers.adopt(peer, connection),
-                Some(identity) => clients.serve(identity, connection).await,
-                None => connection.close(1u8.into(), b"the certificate names no node or client"),
+            let Some(holder) = quic::certificate(&connection).and_then(|it| Holder::of(&it)) else {
+                return connection.close(1u8.into(), b"the certificate names no node or client");
+            };
+            match holder.identity.clone() {
+                Identity::Node(peer) => peers.adopt(peer, connection),
+                Identity::Authority => revoked.answer(&connection).await,
+                client => {
+                    clients
+                        .serve(client, connection, revoked.strikes(holder))
+                        .await
+                }
             }
         });
     }

@@ -14,6 +14,7 @@ use circlet_transport::quic;
 use quinn::{Connection, Endpoint, RecvStream};
 use tokio::sync::{mpsc, watch};
 
+use super::revoked::Revoked;
 use crate::{Config, Credentials, Error, NodeId, NodeSet};
 
 const LONGEST_REDIAL_PAUSE: Duration = Duration::from_millis(100);
@@ -28,6 +29,7 @@ pub(super) struct Peers {
     idle: Duration,
     redial_after: Duration,
     messages: mpsc::Sender<Messages>,
+    revoked: Arc<Revoked>,
     links: Mutex<BTreeMap<NodeId, Arc<Link>>>,
 }
 
@@ -48,6 +50,7 @@ impl Peers {
         credentials: &Credentials,
         endpoint: Endpoint,
         messages: mpsc::Sender<Messages>,
+        revoked: Arc<Revoked>,
     ) -> Result<Self, Error> {
         let idle = (config.lease * 3).min(quic::LONGEST_IDLE);
         Ok(Self {
@@ -57,6 +60,7 @@ impl Peers {
             idle,
             redial_after: (config.lease / 10).min(LONGEST_REDIAL_PAUSE),
             messages,
+            revoked,
             links: Mutex::default(),
         })
     }
@@ -80,6 +84,7 @@ impl Peers {
         if peer == self.me {
             return connection.close(1u8.into(), b"this is the same node");
         }
+        tokio::spawn(self.revoked.clone().share(connection.clone()));
         let (peers, link) = (self.clone(), self.link(peer));
         link.current.send_replace(Some(connection.clone()));
         tokio::spawn(async move {

@@ -1,12 +1,19 @@
 //! What the files of nodes and clients share.
 
-use std::fs;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::{Credentials, Error};
+
+/// The mode of a file that holds a private key.
+pub const SECRET: u32 = 0o600;
+/// The mode of any other.
+pub const PUBLIC: u32 = 0o644;
 
 /// Where [`Credentials`] are kept, as PEM files.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,6 +72,18 @@ pub fn check_address(name: &str, address: &str) -> Result<(), String> {
 /// Reads a TOML file.
 pub fn parse<T: DeserializeOwned>(path: &Path) -> Result<T, Error> {
     toml::from_str(&read(path)?).map_err(|error| Error::file(path, error))
+}
+
+/// Readers see the old file or the new, and a crash leaves one of them.
+pub fn replace_file(path: &Path, text: &str, mode: u32) -> io::Result<()> {
+    let folder = Path::new(".").join(path.with_file_name(""));
+    let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+    draft.write_all(text.as_bytes())?;
+    let file = draft.as_file();
+    file.set_permissions(Permissions::from_mode(mode))?;
+    file.sync_all()?;
+    draft.persist(path)?;
+    File::open(folder)?.sync_all()
 }
 
 fn read(path: &Path) -> Result<String, Error> {

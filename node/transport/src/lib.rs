@@ -15,6 +15,8 @@ pub mod frame;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 #[doc(hidden)]
+pub mod gossip;
+#[doc(hidden)]
 pub mod outbox;
 #[doc(hidden)]
 pub mod pki;

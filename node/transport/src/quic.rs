@@ -119,6 +119,14 @@ pub fn certificate(connection: &Connection) -> Option<CertificateDer<'static>> {
     chain.into_iter().next()
 }
 
+/// Whether the other end has closed the connection because it does not want it.
+pub fn was_refused(connection: &Connection) -> bool {
+    matches!(
+        connection.close_reason(),
+        Some(quinn::ConnectionError::ApplicationClosed(close)) if close.error_code == 1u8.into()
+    )
+}
+
 fn bind(
     address: SocketAddr,
     mut config: EndpointConfig,
@@ -152,11 +160,11 @@ fn transport(idle: Duration) -> TransportConfig {
     deprecated,
     reason = "it only lacks post-quantum key exchange, and needs just a C compiler"
 )]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {
+pub(crate) fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {
     let mut roots = RootCertStore::empty();
     roots
         .add(credentials.ca_der()?)

@@ -3,7 +3,6 @@
 mod index;
 
 use std::io;
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +18,8 @@ use super::{FILE, Report, data};
 
 const LIMITS: Limits = Limits {
     connections: 64,
+    body_bytes: 1 << 10,
+    keep_alive: None,
     request_time: Duration::from_secs(10),
     whole_time: Duration::from_secs(600),
 };
@@ -33,8 +34,8 @@ const POLICY: &str = "sandbox allow-scripts allow-forms allow-downloads; default
 pub async fn serve(store: &Path, listener: TcpListener) -> io::Result<()> {
     let store = Arc::new(store.canonicalize()?);
     let is_private = listener.local_addr()?.ip().is_loopback();
-    let handler = move |request| Box::pin(answer(request, store.clone(), is_private)) as _;
-    circlet_http::serve(listener, LIMITS, Arc::new(handler)).await;
+    let handler = move |request, _| Box::pin(answer(request, store.clone(), is_private)) as _;
+    circlet_http::serve(listener, LIMITS, None, Arc::new(handler)).await;
     Ok(())
 }
 
@@ -45,14 +46,12 @@ enum Response {
 }
 
 async fn answer(request: Request, store: Arc<PathBuf>, is_private: bool) -> circlet_http::Response {
-    let host = request.headers.get(header::HOST);
-    let is_local = host.is_none_or(|host| host.to_str().is_ok_and(is_local));
     let found = if !matches!(request.method, Method::GET | Method::HEAD) {
         Response::Error(
             StatusCode::METHOD_NOT_ALLOWED,
             "only GET and HEAD are served".into(),
         )
-    } else if is_private && !is_local {
+    } else if is_private && circlet_http::has_foreign_host(&request) {
         Response::Error(
             StatusCode::FORBIDDEN,
             "ask for localhost, or for an IP address".into(),
@@ -92,16 +91,6 @@ async fn open(path: &Path) -> io::Result<Body> {
     let file = File::open(path).await?;
     let length = file.metadata().await?.len();
     Ok(Body::read_from(file, length))
-}
-
-/// Any other name could be a web site's, pointed at this machine so that its scripts can read the store.
-fn is_local(host: &str) -> bool {
-    let name = host
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.ends_with(']'))
-        .map_or(host, |(name, _)| name);
-    name.eq_ignore_ascii_case("localhost")
-        || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
 }
 
 fn respond(store: &Path, path: &str, query: &str) -> Response {

@@ -16,12 +16,17 @@ within seconds, and keeps its connections.
 
 Examples:
   circlet cluster issue n2
-  circlet cluster issue billing admin-ana --valid-for 90d"
+  circlet cluster issue billing admin-ana --valid-for 90d
+  circlet cluster issue gateway --serves db1.example,192.0.2.1"
 )]
 pub(crate) struct Args {
     /// A node, or a client's name. `admin` and names that begin with `admin-` are administrators
     #[arg(required = true, value_name = "HOLDER")]
     holders: Vec<String>,
+
+    /// Also write server.pem, with which to serve HTTPS at these names or IP addresses
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    serves: Vec<String>,
 
     /// The cluster's folder
     #[arg(long, default_value = DEFAULT_DIR)]
@@ -49,6 +54,13 @@ pub(super) fn run(args: Args) -> Result<Exit> {
     let authority = args.validity.apply(folder.authority()?);
     for holder in &args.holders {
         print(folder.issue(&authority, holder)?.display())?;
+        if !args.serves.is_empty() {
+            print(
+                folder
+                    .issue_server(&authority, holder, &args.serves)?
+                    .display(),
+            )?;
+        }
     }
     Ok(Exit::Valid)
 }

@@ -7,6 +7,7 @@ mod issue;
 mod reconfigure;
 mod replace;
 mod restore;
+mod revoke;
 mod salvage;
 mod status;
 mod up;
@@ -31,6 +32,8 @@ enum Command {
     Init(init::Args),
     /// Renew certificates, or make credentials for another client
     Issue(issue::Args),
+    /// Shut out a client's or an administrator's certificate, or list those that are
+    Revoke(revoke::Args),
     /// Show the view, leases and lag, and whether reads and writes are possible
     Status(status::Args),
     /// Change the quorum system, and add or remove nodes
@@ -53,6 +56,7 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
             Command::Up(args) => up::run(args).await,
             Command::Init(args) => init::run(args),
             Command::Issue(args) => issue::run(args),
+            Command::Revoke(args) => revoke::run(args).await,
             Command::Status(args) => status::run(args).await,
             Command::Reconfigure(args) => reconfigure::run(args).await,
             Command::Replace(args) => replace::run(args).await,

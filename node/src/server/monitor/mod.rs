@@ -15,6 +15,8 @@ use crate::{Config, Error, Status};
 
 const LIMITS: Limits = Limits {
     connections: 32,
+    body_bytes: 1 << 10,
+    keep_alive: None,
     request_time: Duration::from_secs(5),
     whole_time: Duration::from_secs(5),
 };
@@ -49,8 +51,13 @@ pub(super) async fn start(
     };
     if let Some(listener) = listener {
         let handler =
-            move |request| Box::pin(answer(request, inquire.clone(), metrics.clone())) as _;
-        tokio::spawn(circlet_http::serve(listener, LIMITS, Arc::new(handler)));
+            move |request, _| Box::pin(answer(request, inquire.clone(), metrics.clone())) as _;
+        tokio::spawn(circlet_http::serve(
+            listener,
+            LIMITS,
+            None,
+            Arc::new(handler),
+        ));
     }
     Ok(inquiries)
 }

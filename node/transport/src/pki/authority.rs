@@ -5,10 +5,11 @@ use std::time::{Duration, SystemTime};
 use circlet_core::NodeId;
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    KeyUsagePurpose, SigningKey,
 };
+use rustls::pki_types::ServerName;
 
-use super::{Credentials, Identity};
+use super::{Credentials, Holder, Identity, Issued, Revocations};
 use crate::Error;
 
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -73,6 +74,44 @@ impl Authority {
         self.issue(Identity::Admin(label(name)?))
     }
 
+    /// For an HTTPS server at these host names or IP addresses. It can pass for no node or client.
+    #[doc(hidden)]
+    pub fn server(&self, hosts: &[String]) -> Result<Credentials, Error> {
+        let is_plain = |host: &str| {
+            let host = host.to_ascii_lowercase();
+            let is_ours = host.trim_end_matches('.').rsplit('.').next() == Some("circlet");
+            !is_ours && ServerName::try_from(host).is_ok()
+        };
+        if let Some(host) = hosts.iter().find(|host| !is_plain(host)) {
+            let rule = "an IP address, or a host's name that does not end in .circlet";
+            return Err(Error::certificate(format!("{host:?} must be {rule}")));
+        }
+        let mut params = CertificateParams::new(hosts).map_err(Error::certificate)?;
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        // Strict verifiers, such as Python's, ask for it.
+        params.use_authority_key_identifier_extension = true;
+        self.sign("Circlet HTTPS server", params)
+    }
+
+    /// With which the authority tells nodes of revocations.
+    #[doc(hidden)]
+    pub fn own_credentials(&self) -> Result<Credentials, Error> {
+        self.issue(Identity::Authority)
+    }
+
+    /// Revokes a certificate, and those that were issued to its name before it.
+    #[doc(hidden)]
+    pub fn revoke(&self, holder: &Holder) -> Result<Revocations, Error> {
+        if !matches!(holder.identity, Identity::Client(_) | Identity::Admin(_)) {
+            return Err(Error::certificate(
+                "only a client's or an administrator's can be revoked. If a node's key has \
+                 leaked, restore a backup into a new cluster",
+            ));
+        }
+        let sign = |text: &[u8]| self.issuer.key().sign(text).map_err(Error::certificate);
+        Revocations::signed(holder, sign)
+    }
+
     fn with(cert: String, key: KeyPair) -> Self {
         Self {
             cert,
@@ -82,21 +121,24 @@ impl Authority {
     }
 
     fn issue(&self, identity: Identity) -> Result<Credentials, Error> {
-        let key = KeyPair::generate().map_err(Error::certificate)?;
-        let mut params =
-            CertificateParams::new([identity.to_string()]).map_err(Error::certificate)?;
-        params
-            .distinguished_name
-            .push(DnType::CommonName, identity.to_string());
-        // The start stays far in the past, so a clock that is behind locks nobody out.
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        params.not_after = rcgen::date_time_ymd(1970, 1, 1) + now + self.validity;
+        let name = identity.to_string();
+        let mut params = CertificateParams::new([name.clone()]).map_err(Error::certificate)?;
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         if matches!(identity, Identity::Node(_)) {
             params
                 .extended_key_usages
                 .push(ExtendedKeyUsagePurpose::ServerAuth);
         }
+        self.sign(&name, params)
+    }
+
+    fn sign(&self, name: &str, mut params: CertificateParams) -> Result<Credentials, Error> {
+        let key = KeyPair::generate().map_err(Error::certificate)?;
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.serial_number = Some(Issued::now().serial_number().into());
+        // The start stays far in the past, so a clock that is behind locks nobody out.
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        params.not_after = rcgen::date_time_ymd(1970, 1, 1) + now + self.validity;
         Ok(Credentials {
             ca: self.cert.clone(),
             cert: params

@@ -1,8 +1,10 @@
 //! Certificates, and who they say their holder is.
 //!
 //! A certificate has one name: `n1.node.circlet`, `NAME.client.circlet` or `NAME.admin.circlet`.
+//! The authority itself calls on nodes as `authority.circlet`.
 
 mod authority;
+mod revocation;
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -13,6 +15,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, TrustAnchor, UnixTime};
 use webpki::KeyUsage;
 
 pub use self::authority::Authority;
+pub use self::revocation::{Holder, Issued, Revocations};
 use crate::Error;
 
 /// Who holds a certificate.
@@ -21,6 +24,8 @@ pub enum Identity {
     Node(NodeId),
     Client(String),
     Admin(String),
+    /// It only passes revocations on. It needs no seat, so no flood of clients keeps it out.
+    Authority,
 }
 
 impl fmt::Display for Identity {
@@ -29,6 +34,7 @@ impl fmt::Display for Identity {
             Self::Node(id) => write!(f, "{id}.node.circlet"),
             Self::Client(name) => write!(f, "{name}.client.circlet"),
             Self::Admin(name) => write!(f, "{name}.admin.circlet"),
+            Self::Authority => f.write_str("authority.circlet"),
         }
     }
 }
@@ -46,6 +52,7 @@ impl Identity {
             (id, "node.circlet") => id.parse().ok().map(Self::Node),
             (name, "client.circlet") => Some(Self::Client(name.into())),
             (name, "admin.circlet") => Some(Self::Admin(name.into())),
+            ("authority", "circlet") => Some(Self::Authority),
             _ => None,
         }
     }
@@ -112,14 +119,12 @@ impl Credentials {
         let ca = self.ca_der()?;
         let anchor = webpki::anchor_from_trusted_cert(&ca).map_err(Error::certificate)?;
         let digest = ring::digest::digest(&ring::digest::SHA256, &anchor.subject_public_key_info);
-        Ok(ClusterId(
-            digest
-                .as_ref()
-                .iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect(),
-        ))
+        Ok(ClusterId(hex(digest.as_ref())))
     }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 fn parse<T: PemObject>(pem: &str, what: &str) -> Result<T, Error> {
