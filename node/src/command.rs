@@ -39,8 +39,8 @@ pub fn run(args: Args) -> Result<(), Error> {
         .json()
         .flatten_event(true)
         .with_target(false);
-    let ours =
-        tracing_subscriber::filter::Targets::new().with_target("circlet_node", args.log_level);
+    let ours = tracing_subscriber::filter::Targets::new()
+        .with_targets(["circlet_node", "circlet_consul"].map(|name| (name, args.log_level)));
     let log = tracing_subscriber::registry()
         .with(json.with_writer(std::io::stderr))
         .with(ours);

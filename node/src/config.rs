@@ -9,7 +9,7 @@ use circlet_transport::files::{TlsFiles, check_address, parse};
 use serde::{Deserialize, Serialize};
 
 use crate::storage::Folder;
-use crate::{Error, NodeId, Protocol, Ring, Spec};
+use crate::{Error, HttpConfig, NodeId, Protocol, Ring, Spec};
 
 /// A node's configuration. In a file, relative paths start from the file's folder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct Config {
     pub metrics: Option<String>,
     /// The node's certificates.
     pub tls: TlsFiles,
+    /// The HTTP API, which is off unless this is set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub http: Option<HttpConfig>,
     /// The `host:port` at which this node reaches each other one. An entry for itself is ignored.
     #[serde(default)]
     pub peers: BTreeMap<NodeId, String>,
@@ -100,6 +103,7 @@ impl Config {
             sweep_interval: default_sweep_interval(),
             metrics: None,
             tls,
+            http: None,
             peers: BTreeMap::new(),
         }
     }
@@ -112,6 +116,9 @@ impl Config {
             .map_err(|problem| Error::file(path, problem))?;
         config.data_dir = path.with_file_name("").join(&config.data_dir);
         config.tls.start_beside(path);
+        if let Some(http) = &mut config.http {
+            http.start_beside(path);
+        }
         Ok(config)
     }
 
@@ -151,6 +158,9 @@ impl Config {
         check_address("listen", &self.listen)?;
         for (id, address) in &self.peers {
             check_address(&format!("peers.{id}"), address)?;
+        }
+        if let Some(http) = &self.http {
+            check_address("http.listen", &http.listen)?;
         }
         match self.metrics.as_deref() {
             None | Some(Self::METRICS_OFF) => Ok(()),

@@ -13,6 +13,9 @@ mod server;
 mod storage;
 
 pub use circlet_client::{Client, ClientConfig, ClientError, ClientOptions, Snapshot};
+#[doc(hidden)]
+pub use circlet_consul::Gateway;
+pub use circlet_consul::HttpConfig;
 pub use circlet_core::{
     Command, Epoch, Guard, Hindrance, Item, Key, NodeId, NodeSet, Op, Outcome, Protocol, Ring,
     Spec, Status, Txn, TxnError, Value, Version, limits,

@@ -122,7 +122,12 @@ impl Folder {
 
     /// A client's `client.toml`.
     pub fn client_file(&self, name: &str) -> PathBuf {
-        self.path(name).join(CLIENT_FILE)
+        Self::client_file_in(&self.0, name)
+    }
+
+    /// The same for a cluster that may have yet to be made.
+    pub fn client_file_in(dir: &Path, name: &str) -> PathBuf {
+        dir.join(name).join(CLIENT_FILE)
     }
 
     /// What that file says.
@@ -166,6 +171,7 @@ impl Folder {
         let mut config = model.clone();
         (config.id, config.listen, config.peers) = (id, roster[&id].clone(), roster.clone());
         (config.data_dir, config.tls, config.metrics) = ("data".into(), tls_files(), None);
+        config.http = None;
         config.check().map_err(usage)?;
         let credentials = authority.node(id)?;
         self.write_credentials(id, &credentials)?;

@@ -30,7 +30,7 @@ pub(crate) use self::renewal::load as credentials;
 use self::revoked::Revoked;
 use self::stopping::{Signals, Stage};
 use crate::storage::{Folder, Worker};
-use crate::{Config, Credentials, Error, Protocol};
+use crate::{Config, Credentials, Error, Gateway, Protocol};
 
 /// Batches of frames that may wait for the core. Beyond that, QUIC holds their senders back.
 const WAITING_BATCHES: usize = 64;
@@ -97,6 +97,13 @@ async fn listen(
     let address = found[0];
     let endpoint = quic::listen(address, &credentials)?;
     let inquiries = monitor::start(config, address, metrics.clone()).await?;
+    if let Some(http) = &config.http {
+        let (gateway, revoked) = (Gateway::bind(http.clone())?, revoked.clone());
+        tracing::info!(address = %gateway.address(), "serving the HTTP API");
+        gateway.start(Some(Arc::new(move |holder| {
+            Box::pin(revoked.strikes(holder))
+        })))?;
+    }
     tracing::info!(node = %config.id, %address, protocol = %config.protocol, "listening");
     if config.protocol == Protocol::Published {
         tracing::warn!(

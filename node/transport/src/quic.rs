@@ -49,8 +49,8 @@ pub fn client_config(
     Ok(config)
 }
 
-/// How to accept.
-pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, Error> {
+/// TLS for any server of the cluster's.
+pub fn server_tls(credentials: &Credentials) -> Result<rustls::ServerConfig, Error> {
     let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider());
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -58,8 +58,14 @@ pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, E
         .with_client_cert_verifier(verifier.build().map_err(Error::certificate)?)
         .with_single_cert(vec![credentials.cert_der()?], credentials.key_der()?)
         .map_err(Error::certificate)?;
-    tls.alpn_protocols = vec![ALPN.into()];
     tls.send_tls13_tickets = 0;
+    Ok(tls)
+}
+
+/// How to accept.
+pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, Error> {
+    let mut tls = server_tls(credentials)?;
+    tls.alpn_protocols = vec![ALPN.into()];
     let tls = QuicServerConfig::try_from(tls).map_err(Error::certificate)?;
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
     // The dialler's shorter time-out is the one that counts.
@@ -160,11 +166,11 @@ fn transport(idle: Duration) -> TransportConfig {
     deprecated,
     reason = "it only lacks post-quantum key exchange, and needs just a C compiler"
 )]
-pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-pub(crate) fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {
+fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {
     let mut roots = RootCertStore::empty();
     roots
         .add(credentials.ca_der()?)

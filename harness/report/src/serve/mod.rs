@@ -51,7 +51,7 @@ async fn answer(request: Request, store: Arc<PathBuf>, is_private: bool) -> circ
             StatusCode::METHOD_NOT_ALLOWED,
             "only GET and HEAD are served".into(),
         )
-    } else if is_private && circlet_http::has_foreign_host(&request) {
+    } else if is_private && circlet_http::has_foreign_host(&request, |_| true) {
         Response::Error(
             StatusCode::FORBIDDEN,
             "ask for localhost, or for an IP address".into(),

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use circlet_admin::{DEFAULT_DIR, run_locally};
-use circlet_node::{Spec, Status};
+use circlet_admin::{CLIENT, DEFAULT_DIR, Folder, run_locally};
+use circlet_node::{Gateway, HttpConfig, Spec, Status};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::cli::{Exit, print};
+use crate::cli::{Exit, print, usage};
 
 #[derive(clap::Args)]
 #[command(
@@ -16,7 +16,8 @@ use crate::cli::{Exit, print};
 
 Examples:
   circlet cluster up
-  circlet cluster up --quorum majority:3 --dir /tmp/three"
+  circlet cluster up --quorum majority:3 --dir /tmp/three
+  circlet cluster up --http 127.0.0.1:8500"
 )]
 pub(crate) struct Args {
     /// The quorum system of a new cluster [default: alpha:3x2:2]
@@ -26,9 +27,18 @@ pub(crate) struct Args {
     /// The cluster's folder. An empty or absent one gets a new cluster
     #[arg(long, default_value = DEFAULT_DIR)]
     dir: PathBuf,
+
+    /// Also serve Consul's KV, session and txn API in plain HTTP, at this address on loopback
+    #[arg(long, value_name = "ADDRESS")]
+    http: Option<String>,
 }
 
 pub(super) async fn run(args: Args) -> Result<Exit> {
+    let client = Folder::client_file_in(&args.dir, CLIENT);
+    let gateway = args
+        .http
+        .map(|address| Gateway::bind(HttpConfig::new(address, client)));
+    let gateway = gateway.transpose().map_err(usage)?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let end = async {
@@ -37,7 +47,14 @@ pub(super) async fn run(args: Args) -> Result<Exit> {
             _ = interrupt.recv() => {}
         }
     };
-    let on_ready = |it: Status| print(format!("ready: {} on {}", it.ring.spec(), it.readers));
+    let on_ready = |it: Status| {
+        let mut line = format!("ready: {} on {}", it.ring.spec(), it.readers);
+        if let Some(gateway) = gateway {
+            line += &format!(", at http://{}", gateway.address());
+            gateway.start(None)?;
+        }
+        print(line)
+    };
     run_locally(&args.dir, args.quorum, on_ready, end).await?;
     Ok(Exit::Valid)
 }
