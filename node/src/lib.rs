@@ -12,10 +12,13 @@ mod own_name;
 mod server;
 mod storage;
 
-pub use circlet_client::{Client, ClientConfig, ClientError, ClientOptions, Snapshot};
+pub use circlet_client::{
+    Client, ClientConfig, ClientError, ClientOptions, KeyWatch, Lock, Owner, RangeWatch, Snapshot,
+};
 pub use circlet_core::{
-    Command, Epoch, Guard, Hindrance, Item, Key, NodeId, NodeSet, Op, Outcome, Protocol, Ring,
-    Spec, Status, Txn, TxnError, Value, Version, limits,
+    Command, Epoch, Fate, Fingerprint, Guard, Hindrance, Holding, Item, Key, KeyRange, Listing,
+    NodeId, NodeSet, Op, Outcome, OwnerId, OwnerRecord, Protocol, Ring, Spec, Status, Txn,
+    TxnError, Value, Version, limits,
 };
 #[doc(hidden)]
 pub use circlet_transport::echo;

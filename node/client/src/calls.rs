@@ -44,6 +44,8 @@ struct Call {
 pub(super) struct Calls {
     last_id: u64,
     open: FxHashMap<CallId, Call>,
+    /// Queries that wait at the node. They end with the connection, or by their callers' timers.
+    waiting: FxHashMap<CallId, oneshot::Sender<Reply>>,
     clock: Watched,
     answered: Watched,
     /// When the node was asked for a packet, if it has sent none since.
@@ -70,7 +72,7 @@ impl Calls {
 
     /// Whether the connection has served its purpose.
     pub(super) fn are_over(&self) -> bool {
-        self.is_dismissed && self.open.is_empty()
+        self.is_dismissed && self.open.is_empty() && self.waiting.is_empty()
     }
 
     /// The receiver fails when the call is given up.
@@ -91,8 +93,17 @@ impl Calls {
         (id, reply)
     }
 
-    pub(super) fn forget(&mut self, id: CallId) {
-        self.open.remove(&id);
+    pub(super) fn add_waiting(&mut self) -> (CallId, oneshot::Receiver<Reply>) {
+        self.last_id += 1;
+        let (id, (caller, reply)) = (CallId(self.last_id), oneshot::channel());
+        self.waiting.insert(id, caller);
+        (id, reply)
+    }
+
+    /// Gives the call's caller.
+    pub(super) fn forget(&mut self, id: CallId) -> Option<oneshot::Sender<Reply>> {
+        let open = self.open.remove(&id).map(|call| call.caller);
+        open.or_else(|| self.waiting.remove(&id))
     }
 
     pub(super) fn answer(&mut self, id: CallId, reply: Reply) {
@@ -101,8 +112,8 @@ impl Calls {
         } else if matches!(reply, Reply::Failed(TxnError::Unavailable)) {
             self.is_dismissed = true;
         }
-        if let Some(call) = self.open.remove(&id) {
-            let _ = call.caller.send(reply);
+        if let Some(caller) = self.forget(id) {
+            let _ = caller.send(reply);
         }
     }
 

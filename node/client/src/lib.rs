@@ -23,7 +23,8 @@
 //! # }
 //! ```
 //!
-//! The crate's `examples/` have a read-modify-write loop and a transfer that happens exactly once.
+//! [`Client::list`] reads a range, [`Client::watch`] follows a key, and [`Client::lock`] takes a lock
+//! that expires with its holder. The crate's `examples/` have a read-modify-write loop and a transfer that happens exactly once.
 
 mod admin;
 mod balancer;
@@ -32,17 +33,22 @@ mod config;
 mod cooldown;
 mod error;
 mod limiter;
+mod lock;
 mod margin;
+mod owner;
 mod route;
 mod session;
 mod snapshot;
+mod waiting;
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use circlet_core::{
-    Command, Epoch, Guard, Hindrance, Item, Key, NodeId, NodeSet, Op, Outcome, Protocol, Ring,
-    Spec, Status, Txn, TxnError, Value, Version, limits,
+    Command, Epoch, Fate, Fingerprint, Guard, Hindrance, Holding, Item, Key, KeyRange, Listing,
+    NodeId, NodeSet, Op, Outcome, OwnerId, OwnerRecord, Protocol, Ring, Spec, Status, Txn,
+    TxnError, Value, Version, limits,
 };
 use circlet_transport::call::{Call, Reply};
 use circlet_transport::quic;
@@ -55,9 +61,12 @@ pub use self::config::ClientConfig;
 use self::cooldown::{COOLDOWN, Cooldowns};
 pub use self::error::ClientError;
 use self::limiter::Limiter;
+pub use self::lock::Lock;
 use self::margin::Margin;
+pub use self::owner::Owner;
 use self::route::Route;
 pub use self::snapshot::Snapshot;
+pub use self::waiting::{KeyWatch, RangeWatch};
 
 /// A connection ends after this long without a packet, and is kept alive four times as often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -153,8 +162,14 @@ impl Client {
     ///
     /// Beyond 2,048 queries or as many updates at once, or fewer if nodes have been full, calls wait
     /// in line. One that waits for half of the time it has left fails with [`TxnError::Overloaded`].
+    ///
+    /// An [`Op::Wait`] takes no place in that line, and comes on top of the time-out.
     pub async fn execute(&self, txn: Txn) -> Result<Outcome, ClientError> {
         txn.checked_size()?;
+        if let Some(span) = txn.wait() {
+            // Boxed, so that every call's future stays small.
+            return Box::pin(self.wait(txn, span)).await;
+        }
         let shared = &*self.0;
         let limiter = if txn.is_query() {
             &shared.queries
@@ -190,7 +205,22 @@ impl Client {
     /// Runs a transaction with `node` as its coordinator, in one attempt.
     pub async fn execute_at(&self, node: NodeId, txn: Txn) -> Result<Outcome, ClientError> {
         txn.checked_size()?;
-        execute_on(self.route(node)?, &txn, self.full_patience()).await
+        let mut patience = self.full_patience();
+        let Some(span) = txn.wait() else {
+            return execute_on(self.route(node)?, &txn, patience).await;
+        };
+        patience.deadline += span.min(limits::WAIT);
+        Box::pin(waiting::attempt(self.route(node)?, &txn, patience)).await
+    }
+
+    /// The keys and values of a range at one instant: a page of at most `limit`, or else all.
+    pub async fn list(
+        &self,
+        range: KeyRange,
+        limit: Option<NonZeroU32>,
+    ) -> Result<Listing, ClientError> {
+        let outcome = self.execute(Txn::new([Op::List(range, limit)])).await?;
+        (outcome.reads.first().and_then(Listing::of)).ok_or_else(misfit)
     }
 
     /// Tries node after node. A full node keeps its updates, since at another they would contend
@@ -208,10 +238,7 @@ impl Client {
             cooldowns,
             ..
         } = &*self.0;
-        let mut silence = Silence {
-            failover: options.failover_after.min(FOREVER),
-            abandon: (options.abandon_after).max(options.failover_after.saturating_mul(4)),
-        };
+        let mut silence = self.silence();
         let longest_failover = silence.failover.max(COOLDOWN);
         let mut attempts = 0;
         let mut margin = Margin::new(options.timeout.min(FOREVER), routes.len());
@@ -274,6 +301,14 @@ impl Client {
         now + self.0.options.timeout.min(FOREVER)
     }
 
+    fn silence(&self) -> Silence {
+        let options = &self.0.options;
+        Silence {
+            failover: options.failover_after.min(FOREVER),
+            abandon: (options.abandon_after).max(options.failover_after.saturating_mul(4)),
+        }
+    }
+
     fn full_patience(&self) -> Patience {
         Patience {
             deadline: self.deadline(Instant::now()),
@@ -296,6 +331,11 @@ async fn execute_on(route: &Route, txn: &Txn, patience: Patience) -> Result<Outc
         Reply::Failed(error) => Err(error.into()),
         _ => Err(mismatch(route.node)),
     }
+}
+
+fn misfit() -> ClientError {
+    let reason = "a node's answer does not fit the transaction".into();
+    ClientError::Refused { reason }
 }
 
 fn mismatch(node: NodeId) -> ClientError {

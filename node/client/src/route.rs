@@ -78,6 +78,7 @@ impl Route {
             Ok(open) => open,
             Err(Unsent::Ended) => return Err(unreachable(session.cause_of_failure())),
             Err(Unsent::Full) => return Err(TxnError::Overloaded.into()),
+            Err(Unsent::Unsupported) => return Err(TxnError::Unsupported.into()),
         };
         (&mut open.reply).await.map_err(|_| {
             let cause = session.cause_of_failure();

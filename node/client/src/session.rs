@@ -21,6 +21,7 @@ pub(super) type OnDeaf = Arc<dyn Fn() + Send + Sync>;
 
 pub(super) struct Session {
     connection: Connection,
+    is_first_release: bool,
     outbox: Outbox,
     /// `None` once the connection has ended.
     calls: Mutex<Option<Calls>>,
@@ -41,6 +42,7 @@ pub(super) struct OpenCall<'a> {
 pub(super) enum Unsent {
     Ended,
     Full,
+    Unsupported,
 }
 
 impl Session {
@@ -74,6 +76,7 @@ impl Session {
             }
         };
         let session = Arc::new(Self {
+            is_first_release: quic::is_first_release(&connection),
             connection,
             outbox: Outbox::default(),
             calls: Mutex::new(Some(Calls::default())),
@@ -89,13 +92,20 @@ impl Session {
         call: &Call<&Txn>,
         patience: Patience,
     ) -> Result<OpenCall<'_>, Unsent> {
+        if self.is_first_release && matches!(call, Call::Execute(txn) if !txn.is_plain()) {
+            return Err(Unsent::Unsupported);
+        }
         let mut calls = self.calls();
         let calls = calls.as_mut().filter(|calls| !calls.is_dismissed);
         let calls = calls.ok_or(Unsent::Ended)?;
-        if !calls.need_watching() {
-            self.first_call.notify_one();
-        }
-        let (id, reply) = calls.add(patience, call.is_harmless());
+        let (id, reply) = if call.waits() {
+            calls.add_waiting()
+        } else {
+            if !calls.need_watching() {
+                self.first_call.notify_one();
+            }
+            calls.add(patience, call.is_harmless())
+        };
         if self.outbox.send(&(id, call)).is_err() {
             calls.forget(id);
             return Err(Unsent::Full);

@@ -54,6 +54,31 @@ pub enum DiskRequest {
     },
 }
 
+/// How much of a [`DiskRequest::Scan`] is needed.
+#[derive(Clone, Debug, Hash)]
+pub struct ScanBound {
+    pub(crate) end: Key,
+    pub(crate) keys: u32,
+}
+
+impl ScanBound {
+    /// As [`Page::collect`], but takes no more of `scan` than is needed.
+    pub fn collect<E>(
+        &self,
+        scan: impl Iterator<Item = Result<(Key, Item), E>>,
+    ) -> Result<Page, E> {
+        let mut scan = scan.take_while(|entry| !matches!(entry, Ok((key, _)) if *key >= self.end));
+        let mut keys = self.keys;
+        let mut page = Page::collect(std::iter::from_fn(|| {
+            let entry = (keys > 0).then(|| scan.next())??;
+            keys -= u32::from(matches!(&entry, Ok((_, item)) if item.value.is_some()));
+            Some(entry)
+        }))?;
+        page.more |= keys == 0;
+        Ok(page)
+    }
+}
+
 /// One change to what is stored.
 #[derive(Clone, Debug, Hash)]
 pub enum Change {

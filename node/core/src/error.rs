@@ -39,6 +39,28 @@ pub enum TxnError {
     /// The update was under way when the node lost its quorum.
     #[error("the update may or may not take effect")]
     Indeterminate,
+    /// See [`limits::TXN_RANGES`].
+    #[error("the transaction has more than {} steps on ranges", limits::TXN_RANGES)]
+    TooManyRanges,
+    /// See [`limits::READ_BYTES`] and [`limits::RANGE_BYTES`].
+    #[error(
+        "a range has more than {} bytes to read, with its lately deleted keys, or holds more than \
+         {}: take it a page at a time",
+        limits::READ_BYTES,
+        limits::RANGE_BYTES
+    )]
+    RangeTooLarge,
+    /// A transaction that may write has an [`Op::Wait`](crate::Op::Wait).
+    #[error("only a query can wait")]
+    UpdateWaits,
+    /// The owner has expired, was ended, or never began.
+    #[error("the owner has ended")]
+    OwnerEnded,
+    /// The cluster has yet to finish its upgrade, or runs the published protocol.
+    #[error(
+        "ranges, watches and owners need the fenced protocol, and a finished upgrade of every node"
+    )]
+    Unsupported,
 }
 
 impl TxnError {

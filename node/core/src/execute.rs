@@ -1,132 +1,73 @@
-//! What a transaction touches, and what it does given those items.
+//! What a transaction does, given the items that it has claimed.
 
-use serde::{Deserialize, Serialize};
+mod owners;
+mod ranges;
 
-use crate::{Epoch, Guard, Item, Key, Op, Outcome, Txn, TxnError, Value, Version, limits};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 
-/// How a transaction uses a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) enum Access {
-    #[serde(rename = "r")]
-    Read,
-    /// Replaces the value without looking at it.
-    #[serde(rename = "w")]
-    Write,
-    #[serde(rename = "m")]
-    Modify,
-}
+use crate::claims::{Access, Claim, Claims, Extent, RangeClaim};
+use crate::reading::{Reading, covered};
+use crate::{
+    Epoch, Guard, Item, Key, KeyRange, Op, Outcome, Txn, TxnError, Value, Version, limits,
+};
 
-impl Access {
-    pub(crate) fn writes(self) -> bool {
-        self != Self::Read
-    }
-
-    pub(crate) fn reads(self) -> bool {
-        self != Self::Write
-    }
-}
-
-/// A key and how it is used.
-pub(crate) type Claim = (Key, Access);
-
-/// Sorts claims and leaves one for each key.
-pub(crate) fn merge_claims(claims: &mut Vec<Claim>) {
-    claims.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-    claims.dedup_by(|next, kept| {
-        let same_key = next.0 == kept.0;
-        if same_key && next.1 != kept.1 {
-            kept.1 = Access::Modify;
-        }
-        same_key
-    });
-}
-
-/// Whether these values are more than one transaction may read.
-pub(crate) fn are_too_large<'a>(items: impl IntoIterator<Item = &'a Item>) -> bool {
-    items.into_iter().map(Item::value_bytes).sum::<usize>() > limits::READ_BYTES
-}
-
-/// The items of merged claims, changed by the transactions that run on them.
+/// The items of some claims, changed by the transactions that run on them.
 pub(crate) struct Workspace<'a> {
-    claims: &'a [Claim],
+    /// Sorted: the keys that were claimed, and those that were found in ranges.
+    keys: Cow<'a, [Claim]>,
     items: Vec<Item>,
+    /// Each range, with the part of which all keys are here.
+    ranges: Vec<(&'a RangeClaim, KeyRange)>,
     written: Vec<usize>,
-}
-
-impl Txn {
-    /// Whether no branch writes.
-    pub fn is_query(&self) -> bool {
-        let mut ops = self.then.iter().chain(&self.otherwise);
-        ops.all(|op| matches!(op, Op::Read(_)))
-    }
-
-    /// The first key that it may write, or `None` for a query.
-    pub fn first_written(&self) -> Option<&Key> {
-        let mut written = self.steps().filter(|(_, access, _)| access.writes());
-        written.next().map(|(key, ..)| key)
-    }
-
-    /// Checks the transaction against [`limits`], and gives the bytes of its keys and values.
-    pub fn checked_size(&self) -> Result<usize, TxnError> {
-        let mut bytes = 0;
-        for (key, _, value) in self.steps() {
-            let value_bytes = value.map_or(0, Value::len);
-            if key.len() > limits::KEY_BYTES {
-                return Err(TxnError::KeyTooLong);
-            } else if value_bytes > limits::VALUE_BYTES {
-                return Err(TxnError::ValueTooLong);
-            }
-            bytes += key.len() + value_bytes;
-        }
-        let steps = self.guards.len() + self.then.len() + self.otherwise.len();
-        if steps > limits::TXN_STEPS || bytes > limits::TXN_BYTES {
-            return Err(TxnError::TxnTooLarge);
-        }
-        Ok(bytes)
-    }
-
-    /// The keys that either branch may touch, merged.
-    pub(crate) fn claims(&self) -> Vec<Claim> {
-        let steps = self.steps();
-        let mut claims = steps
-            .map(|(key, access, _)| (key.clone(), access))
-            .collect();
-        merge_claims(&mut claims);
-        claims
-    }
-
-    fn steps(&self) -> impl Iterator<Item = (&Key, Access, Option<&Value>)> {
-        let guards = self.guards.iter().map(|guard| match guard {
-            Guard::Equals(key, value) => (key, Access::Read, value.as_ref()),
-            Guard::Version(key, _) | Guard::AtLeast(key, _) => (key, Access::Read, None),
-        });
-        let ops = self.then.iter().chain(&self.otherwise).map(|op| match op {
-            Op::Read(key) => (key, Access::Read, None),
-            Op::Write(key, value) => (key, Access::Write, Some(value)),
-            Op::Delete(key) => (key, Access::Write, None),
-            Op::Append(key, value) => (key, Access::Modify, Some(value)),
-            Op::Add(key, _) => (key, Access::Modify, None),
-        });
-        guards.chain(ops)
-    }
+    /// Of the transaction that is running: its epoch, and the items that it has replaced.
+    epoch: Epoch,
+    undo: BTreeMap<usize, Item>,
 }
 
 impl<'a> Workspace<'a> {
     /// `items` has the current item of each claim.
-    pub(crate) fn new(claims: &'a [Claim], items: Vec<Item>) -> Self {
-        assert_eq!(claims.len(), items.len());
+    pub(crate) fn new(claims: impl Into<Cow<'a, [Claim]>>, items: Vec<Item>) -> Self {
+        let keys = claims.into();
+        assert_eq!(keys.len(), items.len());
         Self {
-            claims,
+            keys,
             items,
+            ranges: Vec::new(),
             written: Vec::new(),
+            epoch: Epoch::default(),
+            undo: BTreeMap::new(),
         }
     }
 
-    /// Runs a transaction whose keys are all claimed. One that fails changes nothing.
+    /// `reading` must fit `claims`.
+    pub(crate) fn of(claims: &'a Claims, reading: Reading) -> Self {
+        if claims.ranges.is_empty() {
+            return Self::new(&*claims.keys, reading.items);
+        }
+        let pages = claims.ranges.iter().zip(&reading.pages);
+        let ranges = pages.map(|(claim, page)| (claim, covered(&claim.range, page)));
+        let ranges = ranges.collect();
+        let keys = claims.keys.iter().map(|(key, _)| key.clone());
+        let mut all: Vec<_> = keys.zip(reading.items).collect();
+        all.extend(reading.pages.into_iter().flat_map(|page| page.items));
+        // A key may come with its value for one claim, and without it for another.
+        let worth = |item: &Item| (item.version, item.value.as_ref().map(Value::len));
+        all.sort_by(|a, b| a.0.cmp(&b.0).then_with(|| worth(&b.1).cmp(&worth(&a.1))));
+        all.dedup_by(|next, best| next.0 == best.0);
+        let entries = all.into_iter();
+        let (keys, items): (Vec<_>, _) = entries.map(|it| ((it.0, Access::Read), it.1)).unzip();
+        Self {
+            ranges,
+            ..Self::new(keys, items)
+        }
+    }
+
+    /// Runs a transaction whose claims are all among these. One that fails changes nothing.
     pub(crate) fn run(&mut self, txn: &Txn, epoch: Epoch) -> Result<Outcome, TxnError> {
-        let mut undo = Vec::new();
-        let result = self.try_run(txn, epoch, &mut undo);
-        for (slot, before) in undo {
+        self.epoch = epoch;
+        let result = self.try_run(txn);
+        while let Some((slot, before)) = self.undo.pop_first() {
             match result {
                 Ok(_) => self.written.push(slot),
                 Err(_) => self.items[slot] = before,
@@ -135,68 +76,66 @@ impl<'a> Workspace<'a> {
         result
     }
 
-    /// The final item of each key that was written.
+    /// The final item of each key that was written, in order.
     pub(crate) fn into_writes(mut self) -> Vec<(Key, Item)> {
         self.written.sort_unstable();
         self.written.dedup();
         let take = |&slot: &usize| {
             let item = std::mem::take(&mut self.items[slot]);
-            (self.claims[slot].0.clone(), item)
+            (self.keys[slot].0.clone(), item)
         };
         self.written.iter().map(take).collect()
     }
 
-    fn try_run(
-        &mut self,
-        txn: &Txn,
-        epoch: Epoch,
-        undo: &mut Vec<(usize, Item)>,
-    ) -> Result<Outcome, TxnError> {
+    fn try_run(&mut self, txn: &Txn) -> Result<Outcome, TxnError> {
         let mut guards_held = true;
         for guard in &txn.guards {
             guards_held = guards_held && self.holds(guard)?;
         }
-        let mut reads = Vec::new();
-        let mut read_bytes = 0;
-        for op in if guards_held {
-            &txn.then
-        } else {
-            &txn.otherwise
-        } {
-            let (key, value) = match op {
-                Op::Read(key) => {
-                    let item = self.visible(key);
-                    read_bytes += item.value_bytes();
-                    if read_bytes > limits::READ_BYTES {
-                        return Err(TxnError::ReadTooLarge);
-                    }
-                    reads.push(item);
-                    continue;
-                }
-                Op::Write(key, value) => (key, Some(value.clone())),
-                Op::Delete(key) => (key, None),
-                Op::Append(key, suffix) => {
-                    let head = self.visible(key).value.unwrap_or_default();
-                    if head.len() + suffix.len() > limits::VALUE_BYTES {
-                        return Err(TxnError::ValueTooLong);
-                    }
-                    (key, Some([&head[..], suffix].concat().into()))
-                }
-                Op::Add(key, amount) => {
-                    let sum = self.integer(key)?.checked_add(*amount);
-                    let sum = sum.ok_or_else(|| TxnError::Overflow(key.clone()))?;
-                    (key, Some(sum.to_string().into()))
-                }
-            };
-            let slot = self.slot(key);
-            let item = &mut self.items[slot];
-            if undo.iter().all(|(touched, _)| *touched != slot) {
-                undo.push((slot, item.clone()));
-                item.version = item.version.next(epoch);
+        let (mut reads, mut room) = (Vec::new(), limits::READ_BYTES);
+        for op in txn.branch(guards_held) {
+            if let Some(item) = self.apply(op, room)? {
+                let left = room.checked_sub(item.value_bytes());
+                room = left.ok_or(TxnError::ReadTooLarge)?;
+                reads.push(item);
             }
-            item.value = value;
         }
         Ok(Outcome { guards_held, reads })
+    }
+
+    /// Gives what the operation reads, for which `room` bytes are left.
+    fn apply(&mut self, op: &Op, room: usize) -> Result<Option<Item>, TxnError> {
+        match op {
+            Op::Read(key) => return Ok(Some(self.visible(key))),
+            Op::List(range, limit) | Op::ListKeys(range, limit) => {
+                let extent = Extent::of_listing(*limit, matches!(op, Op::List(..)));
+                return self.list(range, extent, limit.is_some(), room).map(Some);
+            }
+            Op::Count(range) => return self.count(range).map(Some),
+            Op::Write(key, value) => self.set(key, Some(value.clone())),
+            Op::Delete(key) => self.set(key, None),
+            Op::Append(key, suffix) => {
+                let head = self.visible(key).value.unwrap_or_default();
+                if head.len() + suffix.len() > limits::VALUE_BYTES {
+                    return Err(TxnError::ValueTooLong);
+                }
+                self.set(key, Some([&head[..], suffix].concat().into()));
+            }
+            Op::Add(key, amount) => {
+                let sum = self.integer(key)?.checked_add(*amount);
+                let sum = sum.ok_or_else(|| TxnError::Overflow(key.clone()))?;
+                self.set(key, Some(sum.to_string().into()));
+            }
+            Op::DeleteRange(range) => self.delete_range(range)?,
+            Op::Wait(_) => {}
+            Op::Begin(owner, ttl, note) => self.begin(*owner, *ttl, note)?,
+            Op::Renew(owner) => self.renew(*owner)?,
+            Op::End(owner) => self.end(*owner),
+            Op::Own(key, owner, fate) => self.own(key, *owner, *fate)?,
+            Op::Disown(key, owner) => drop(self.disown(key, *owner)),
+            Op::Reap(key, owner) => self.reap(key, *owner),
+        }
+        Ok(None)
     }
 
     fn holds(&self, guard: &Guard) -> Result<bool, TxnError> {
@@ -204,7 +143,23 @@ impl<'a> Workspace<'a> {
             Guard::Equals(key, value) => self.visible(key).value == *value,
             Guard::Version(key, version) => self.visible(key).version == *version,
             Guard::AtLeast(key, least) => self.integer(key)? >= *least,
+            Guard::AtMostKeys(range, most) => self.has_at_most(range, *most)?,
+            Guard::Unchanged(range, fingerprint) => self.fingerprint(range)? == *fingerprint,
         })
+    }
+
+    fn set(&mut self, key: &Key, value: Option<Value>) {
+        self.set_at(self.slot(key), value);
+    }
+
+    fn set_at(&mut self, slot: usize, value: Option<Value>) {
+        let item = &mut self.items[slot];
+        self.undo.entry(slot).or_insert_with(|| {
+            let before = item.clone();
+            item.version = item.version.next(self.epoch);
+            before
+        });
+        item.value = value;
     }
 
     /// A tombstone looks like a key never written, so that removing it changes nothing.
@@ -227,7 +182,7 @@ impl<'a> Workspace<'a> {
     }
 
     fn slot(&self, key: &Key) -> usize {
-        let found = self.claims.binary_search_by(|claim| claim.0.cmp(key));
+        let found = self.keys.binary_search_by(|claim| claim.0.cmp(key));
         found.expect("every key of a transaction is claimed")
     }
 }

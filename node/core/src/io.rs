@@ -9,8 +9,8 @@ use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    DiskReply, DiskRequest, Epoch, Instant, Marks, Message, NodeId, NodeSet, Outcome, Ring, Txn,
-    TxnError,
+    DiskReply, DiskRequest, Epoch, Instant, Marks, Message, NodeId, NodeSet, Outcome, Ring,
+    ScanBound, Txn, TxnError,
 };
 
 /// The driver's name for a client's request.
@@ -47,6 +47,9 @@ pub enum Command {
     Fence(NodeSet),
     /// Ends this epoch if it is the current one, even if nothing else changes.
     Renew(Epoch),
+    /// Moves to an epoch above any that a cluster in this one could soon reach, even by a fence.
+    /// Later versions then outrank those of the cluster that a backup was taken from.
+    Outrank(Epoch),
     /// Prepares this node to stop: it takes no more requests, finishes those that it has, lets the
     /// others go on without it, and then reports [`Event::Left`]. This order does not lapse.
     Leave,
@@ -107,6 +110,9 @@ pub enum Event {
     Failed(Failure),
     /// The protocol has no means to carry out a [`Command`].
     CommandIgnored,
+    /// The request to storage that follows is a scan, and no more than this is needed of it. A
+    /// driver that pays no heed is only slower.
+    ScanBound(ScanBound),
 }
 
 /// Why a node of the published protocol entered the failed state.

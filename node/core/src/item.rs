@@ -62,6 +62,21 @@ impl From<Item> for PackedItem {
 }
 
 impl Version {
+    const COUNT_BITS: u32 = 26;
+
+    /// One integer that rises with the versions of a key, such as a fencing token. JavaScript holds
+    /// it exactly up to epoch 2<sup>27</sup>.
+    pub fn number(self) -> u64 {
+        let count = self.1.min((1 << Self::COUNT_BITS) - 1);
+        let epoch = self.0.0.saturating_mul(1 << Self::COUNT_BITS);
+        epoch.saturating_add(count)
+    }
+
+    /// Whether its epoch should end, well before [`Self::number`] runs out of counts.
+    pub(crate) fn wears_out(self, epoch: Epoch) -> bool {
+        self.0 == epoch && self.1 >> (Self::COUNT_BITS - 1) > 0
+    }
+
     /// The version of the write that follows this one in `epoch`.
     pub(crate) fn next(self, epoch: Epoch) -> Self {
         if epoch > self.0 {

@@ -3,14 +3,15 @@
 //! A transaction gets all its keys at once, when no conflicting one holds any of them or waits
 //! with an older timestamp. A younger holder is asked to give its keys back, so the oldest
 //! transaction in the cluster always wins everywhere and nothing deadlocks.
+//!
+//! A range has no queue. The few transactions that claim one are compared with all others.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::execute::Claim;
+use crate::claims::Claims;
 use crate::planted::planted;
 use crate::table::Table;
 use crate::{Instant, Key, TxnId};
@@ -39,7 +40,7 @@ pub(crate) enum Notice {
 #[derive(Clone, Debug, Hash)]
 struct Request {
     timestamp: Timestamp,
-    claims: Arc<[Claim]>,
+    claims: Claims,
     grant: GrantId,
     held: bool,
     recalled: bool,
@@ -58,6 +59,8 @@ pub(crate) struct Locks {
     requests: Table<TxnId, Request>,
     /// Oldest first.
     queues: Table<Key, Vec<Place>>,
+    /// The requests that claim a range.
+    ranged: BTreeSet<TxnId>,
 }
 
 impl Locks {
@@ -66,14 +69,18 @@ impl Locks {
         &mut self,
         txn: TxnId,
         timestamp: Timestamp,
-        claims: Arc<[Claim]>,
+        claims: impl Into<Claims>,
         now: Instant,
     ) -> Vec<Notice> {
         if let Some(request) = self.requests.get(&txn) {
             let repeat = request.held.then_some(Notice::Granted(txn, request.grant));
             return repeat.into_iter().collect();
         }
-        for (key, access) in claims.iter() {
+        let claims = claims.into();
+        if !claims.ranges.is_empty() && !planted!(NoRangeLocks) {
+            self.ranged.insert(txn);
+        }
+        for (key, access) in claims.keys.iter() {
             let place = Place {
                 timestamp,
                 txn,
@@ -103,14 +110,16 @@ impl Locks {
             return Vec::new();
         };
         (request.held, request.recalled) = (false, false);
-        let queues = request
-            .claims
+        let own = (request.timestamp, txn);
+        let claims = request.claims.clone();
+        let queues = claims
+            .keys
             .iter()
             .filter_map(|(key, _)| self.queues.get(key));
-        let waiters = queues
-            .flatten()
-            .map(|place| (place.timestamp, place.txn))
-            .collect();
+        let places = queues.flatten().map(|place| (place.timestamp, place.txn));
+        let mut waiters: BTreeSet<_> = places.collect();
+        waiters.extend(self.rivals_by_range(txn, &claims));
+        waiters.insert(own);
         self.grant_among(waiters)
     }
 
@@ -118,8 +127,9 @@ impl Locks {
         let Some(request) = self.requests.remove(&txn) else {
             return Vec::new();
         };
-        let mut waiters = BTreeSet::new();
-        for (key, _) in request.claims.iter() {
+        let mut waiters = BTreeSet::from_iter(self.rivals_by_range(txn, &request.claims));
+        self.ranged.remove(&txn);
+        for (key, _) in request.claims.keys.iter() {
             if let Some((key, mut queue)) = self.queues.remove_entry(key) {
                 queue.retain(|place| place.txn != txn);
                 if !queue.is_empty() {
@@ -132,7 +142,7 @@ impl Locks {
     }
 
     /// The keys that `txn` holds, and under which grant.
-    pub(crate) fn held(&self, txn: TxnId) -> Option<(GrantId, &Arc<[Claim]>)> {
+    pub(crate) fn held(&self, txn: TxnId) -> Option<(GrantId, &Claims)> {
         let request = self.requests.get(&txn).filter(|request| request.held)?;
         Some((request.grant, &request.claims))
     }
@@ -154,6 +164,21 @@ impl Locks {
         self.requests.len()
     }
 
+    /// The others that conflict with `txn` in a range of either.
+    fn rivals_by_range(&self, txn: TxnId, claims: &Claims) -> Vec<(Timestamp, TxnId)> {
+        let is_rival = |(other, request): (&TxnId, &Request)| {
+            let theirs = &request.claims;
+            let conflicts = || claims.has_range_against(theirs) || theirs.has_range_against(claims);
+            (*other != txn && conflicts()).then_some((request.timestamp, *other))
+        };
+        if self.ranged.contains(&txn) {
+            return self.requests.iter().filter_map(is_rival).collect();
+        }
+        let ranged = self.ranged.iter();
+        let ranged = ranged.filter_map(|other| self.requests.get_key_value(other));
+        ranged.filter_map(is_rival).collect()
+    }
+
     fn grant_among(&mut self, waiters: BTreeSet<(Timestamp, TxnId)>) -> Vec<Notice> {
         let mut notices = Vec::new();
         for (_, txn) in waiters {
@@ -167,7 +192,14 @@ impl Locks {
             return;
         };
         let mut younger_holders = Vec::new();
-        for (key, access) in request.claims.iter() {
+        for rival @ (_, other) in self.rivals_by_range(txn, &request.claims) {
+            if rival < (request.timestamp, txn) {
+                return;
+            } else if self.held(other).is_some() {
+                younger_holders.push(other);
+            }
+        }
+        for (key, access) in request.claims.keys.iter() {
             for other in self.queues.get(key).into_iter().flatten() {
                 let conflicts = if planted!(NoSharedLocks) {
                     other.exclusive && access.writes()
@@ -204,7 +236,7 @@ impl Locks {
 mod tests {
     use super::Notice::{Granted, Recalled};
     use super::*;
-    use crate::execute::Access;
+    use crate::claims::Access;
     use crate::{Epoch, NodeId};
 
     fn txn(age: u64) -> TxnId {
@@ -221,7 +253,7 @@ mod tests {
             };
             (Key::from(key.to_lowercase().to_string()), access)
         };
-        let claims = keys.chars().map(claim).collect();
+        let claims: std::sync::Arc<[_]> = keys.chars().map(claim).collect();
         locks.request(txn(age), Timestamp(age), claims, Instant::default())
     }
 

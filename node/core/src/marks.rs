@@ -81,11 +81,31 @@ marks! {
     SlowNodePassedOver,
     /// A replica was sent a staged write again.
     StageRepeated,
+    /// A range was never free of staged writes, so its query went on under locks.
+    RangeBusy,
+    /// A transaction needed more of a range than it got, and tried again.
+    RangeReadAgain,
+    /// A read waited for its turn to scan.
+    ScanWaited,
+    /// A query joined an equal one that was waiting.
+    WatchShared,
+    /// A replica told a watch of a change.
+    WatchWoken,
+    /// A node left an owner alone, as it had been renewed or another node was first.
+    ExpiryOvertaken,
+    /// A node removed an owner with the last of its keys.
+    OwnerReaped,
 }
 
 /// How often each [`Mark`] was reached.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Marks([u64; Mark::ALL.len()]);
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self([0; Mark::ALL.len()])
+    }
+}
 
 impl Marks {
     /// How often `mark` was reached.

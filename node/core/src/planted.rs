@@ -69,6 +69,32 @@ mod enabled {
         SweepIgnoresAbsent,
         /// A fence that has to adopt an earlier view skips no epochs.
         FenceWithoutFloor,
+        /// A replica reads a range while a key in it has a staged write.
+        RangeIgnoresStaged,
+        /// A replica leaves the tombstones out of a range.
+        RangeWithoutTombstones,
+        /// Pages are merged beyond the end of the shortest.
+        MergeReachesFurthest,
+        /// A replica forgets the writes that overtake a scan.
+        ScanMissesWrites,
+        /// Ranges are not locked.
+        NoRangeLocks,
+        /// A watch forgets a change that is reported before its read ends.
+        WatchMissesEarlyChange,
+        /// A watch does not register again in a new view.
+        WatchOutlivesView,
+        /// A watcher gets the result of a read that began before it came.
+        LateWatcherShares,
+        /// A replica waits no longer than the time to live.
+        ExpiryIgnoresDrift,
+        /// A node ends an owner whose renewal it has missed.
+        ExpiryUnguarded,
+        /// A restarted node does not count for the owners on its disk.
+        RestartForgetsOwners,
+        /// A key can be given to an owner that has ended.
+        EndedOwnerTakesKeys,
+        /// A key goes with its owner although it was written since.
+        ReapsLaterWrite,
     }
 
     impl Bug {
@@ -96,6 +122,19 @@ mod enabled {
             Self::OnlyLastOfSlotKept,
             Self::SweepIgnoresAbsent,
             Self::FenceWithoutFloor,
+            Self::RangeIgnoresStaged,
+            Self::RangeWithoutTombstones,
+            Self::MergeReachesFurthest,
+            Self::ScanMissesWrites,
+            Self::NoRangeLocks,
+            Self::WatchMissesEarlyChange,
+            Self::WatchOutlivesView,
+            Self::LateWatcherShares,
+            Self::ExpiryIgnoresDrift,
+            Self::ExpiryUnguarded,
+            Self::RestartForgetsOwners,
+            Self::EndedOwnerTakesKeys,
+            Self::ReapsLaterWrite,
         ];
     }
 

@@ -55,6 +55,12 @@ pub struct Status {
     /// Whether this node asks to be passed over, for its slow disk or links.
     #[serde(default)]
     pub slow: bool,
+    /// Queries that this node holds back until something changes.
+    #[serde(default)]
+    pub watchers: usize,
+    /// The owners whose records this node has.
+    #[serde(default)]
+    pub owners: usize,
 }
 
 fn one<T: From<u8>>() -> T {

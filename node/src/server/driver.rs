@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use circlet_core::{Event, Input, Instant, Message, Node, Output, RequestId};
 use circlet_transport::call::{Call, CallId, Cut, Order, Reply};
-use circlet_transport::frame;
+use circlet_transport::{clock, frame};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc::Receiver;
 use tokio::sync::watch;
 
 use super::clients::{Caller, Calls};
-use super::clock;
 use super::monitor::{Inquiry, Metrics};
 use super::peers::{Messages, Peers};
 use super::snapshots::{Slot, Snapshots};
@@ -41,6 +40,8 @@ struct Open {
     caller: Arc<Caller>,
     id: CallId,
     is_query: bool,
+    /// Its time says nothing of the node's speed.
+    waits: bool,
     began: Instant,
 }
 
@@ -167,6 +168,7 @@ impl Driver {
                     caller: caller.clone(),
                     id,
                     is_query: txn.is_query(),
+                    waits: txn.wait().is_some(),
                     began: now,
                 };
                 self.open.insert(request, open);
@@ -209,7 +211,7 @@ impl Driver {
     }
 
     fn carry_out(&mut self, now: Instant, storage: &Worker) {
-        let mut for_storage = Vec::new();
+        let (mut for_storage, mut bound) = (Vec::new(), None);
         while let Some(output) = self.node.poll_output() {
             match output {
                 Output::Answer(request, result) => {
@@ -222,7 +224,8 @@ impl Driver {
                     frame::encode(&message, &mut self.frame);
                     self.peers.send(to, &self.frame, message.is_urgent());
                 }
-                Output::Disk(request) => for_storage.push(request),
+                Output::Disk(request) => for_storage.push((request, bound.take())),
+                Output::Event(Event::ScanBound(next)) => bound = Some(next),
                 Output::Event(Event::Active(epoch)) => {
                     storage.submit(std::mem::take(&mut for_storage));
                     self.activated(epoch, storage);
@@ -238,8 +241,8 @@ impl Driver {
         if open.is_query && open.caller.is_congested() {
             result = Err(TxnError::Overloaded);
         }
-        self.metrics
-            .count(open.is_query, &result, now.since(open.began));
+        let took = (!open.waits).then(|| now.since(open.began));
+        self.metrics.count(open.is_query, &result, took);
         let reply = result.map_or_else(Reply::Failed, Reply::Outcome);
         open.caller.reply(open.id, reply);
     }

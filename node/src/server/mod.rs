@@ -1,7 +1,6 @@
 //! A running node: the protocol core, driven by the network, storage and the clock.
 
 mod clients;
-mod clock;
 mod driver;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
@@ -17,7 +16,7 @@ use std::time::Duration;
 use circlet_core::Node;
 use circlet_transport::call::Reply;
 use circlet_transport::pki::Identity;
-use circlet_transport::quic;
+use circlet_transport::{clock, quic};
 use quinn::Endpoint;
 use tokio::sync::{Semaphore, mpsc, watch};
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use circlet_core::{Change, Items, NodeState, Page, Stored, TxnId};
+use circlet_core::{Change, Items, NodeState, Page, ScanBound, Stored, TxnId};
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use serde::de::DeserializeOwned;
@@ -134,11 +134,23 @@ impl Engine {
     }
 
     pub(super) fn scan(&mut self, after: Option<&Key>) -> Result<Page, Error> {
+        self.scan_within(after, None)
+    }
+
+    pub(super) fn scan_within(
+        &mut self,
+        after: Option<&Key>,
+        bound: Option<&ScanBound>,
+    ) -> Result<Page, Error> {
         self.commit()?;
-        Page::collect(self.range(record::ITEM, after).map(|entry| {
+        let items = self.range(record::ITEM, after).map(|entry| {
             let (key, value) = entry?;
             Ok((key, self.decode(&value)?))
-        }))
+        });
+        match bound {
+            Some(bound) => bound.collect(items),
+            None => Page::collect(items),
+        }
     }
 
     /// A write does not pay for removing a marker, so those of keys in use again go here.

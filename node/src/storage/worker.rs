@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use circlet_core::{DiskReply, DiskRequest, Stored};
+use circlet_core::{DiskReply, DiskRequest, ScanBound, Stored};
 use circlet_transport::pki::ClusterId;
 use tokio::sync::mpsc::{
     UnboundedReceiver, UnboundedSender, WeakUnboundedSender, unbounded_channel,
@@ -18,8 +18,11 @@ use crate::{Config, Error};
 
 const CHECK_HEALTH_EVERY: Duration = Duration::from_secs(1);
 
+/// A scan may come with a bound.
+type Request = (DiskRequest, Option<ScanBound>);
+
 enum Work {
-    Requests(Vec<DiskRequest>),
+    Requests(Vec<Request>),
     Freeze(Arc<OnceLock<Frozen>>),
 }
 
@@ -63,7 +66,7 @@ impl Worker {
         }
     }
 
-    pub(crate) fn submit(&self, requests: Vec<DiskRequest>) {
+    pub(crate) fn submit(&self, requests: Vec<Request>) {
         // If the thread has failed, the end of `replies` reports it.
         if !requests.is_empty() {
             let _ = self.requests.send(Work::Requests(requests));
@@ -140,7 +143,7 @@ fn serve(
             };
             for request in requests {
                 // Replies keep their order, but those before the first sync need not wait.
-                let syncs = matches!(request, DiskRequest::Write { sync: true, .. });
+                let syncs = matches!(request.0, DiskRequest::Write { sync: true, .. });
                 if syncs && !std::mem::replace(&mut must_sync, true) && !replies.is_empty() {
                     send(std::mem::take(&mut replies));
                 }
@@ -155,7 +158,7 @@ fn serve(
     Ok(())
 }
 
-fn carry_out(engine: &mut Engine, request: DiskRequest) -> Result<DiskReply, Error> {
+fn carry_out(engine: &mut Engine, (request, bound): Request) -> Result<DiskReply, Error> {
     Ok(match request {
         DiskRequest::Fetch(keys) => {
             let items = keys
@@ -166,7 +169,7 @@ fn carry_out(engine: &mut Engine, request: DiskRequest) -> Result<DiskReply, Err
         DiskRequest::Scan {
             after,
             tombstones_only: false,
-        } => DiskReply::Scanned(engine.scan(after.as_ref())?),
+        } => DiskReply::Scanned(engine.scan_within(after.as_ref(), bound.as_ref())?),
         DiskRequest::Scan {
             after,
             tombstones_only: true,

@@ -35,6 +35,11 @@ impl Call<&Txn> {
             Self::Order(order) => !matches!(**order, Order::Command(_) | Order::Discard),
         }
     }
+
+    /// Whether the node is meant to be silent for a while.
+    pub fn waits(&self) -> bool {
+        matches!(self, Self::Execute(txn) if txn.wait().is_some())
+    }
 }
 
 /// A call that needs an administrator's certificate.

@@ -6,6 +6,8 @@
 #[doc(hidden)]
 pub mod call;
 #[doc(hidden)]
+pub mod clock;
+#[doc(hidden)]
 pub mod echo;
 mod error;
 #[doc(hidden)]

@@ -15,8 +15,9 @@ use rustls::server::WebPkiClientVerifier;
 use crate::pki::Identity;
 use crate::{Credentials, Error};
 
-/// The wire version, which TLS negotiates.
-const ALPN: &[u8] = b"circlet/1";
+/// The wire versions, which TLS negotiates. The second adds ranges, waits and owners to the first.
+const WIRE_1: &[u8] = b"circlet/1";
+const WIRE_2: &[u8] = b"circlet/2";
 
 /// Room for a burst while the process is not running. The kernel may allow less.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
@@ -39,7 +40,7 @@ pub fn client_config(
         .with_root_certificates(roots(credentials)?)
         .with_client_auth_cert(vec![credentials.cert_der()?], credentials.key_der()?)
         .map_err(Error::certificate)?;
-    tls.alpn_protocols = vec![ALPN.into()];
+    tls.alpn_protocols = vec![WIRE_2.into(), WIRE_1.into()];
     tls.resumption = rustls::client::Resumption::disabled();
     let tls = QuicClientConfig::try_from(tls).map_err(Error::certificate)?;
     let mut transport = transport(idle);
@@ -58,7 +59,7 @@ pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, E
         .with_client_cert_verifier(verifier.build().map_err(Error::certificate)?)
         .with_single_cert(vec![credentials.cert_der()?], credentials.key_der()?)
         .map_err(Error::certificate)?;
-    tls.alpn_protocols = vec![ALPN.into()];
+    tls.alpn_protocols = vec![WIRE_2.into(), WIRE_1.into()];
     tls.send_tls13_tickets = 0;
     let tls = QuicServerConfig::try_from(tls).map_err(Error::certificate)?;
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
@@ -117,6 +118,13 @@ pub fn certificate(connection: &Connection) -> Option<CertificateDer<'static>> {
         .downcast::<Vec<CertificateDer>>()
         .ok()?;
     chain.into_iter().next()
+}
+
+/// Whether the other end would hang up on a transaction that is not plain.
+pub fn is_first_release(connection: &Connection) -> bool {
+    let data = connection.handshake_data();
+    let data = data.and_then(|it| it.downcast::<quinn::crypto::rustls::HandshakeData>().ok());
+    data.is_some_and(|data| data.protocol.as_deref() == Some(WIRE_1))
 }
 
 fn bind(

@@ -10,15 +10,15 @@ fn bytes(text: &'static str) -> Key {
 
 /// Runs the transactions as one batch on `a = "5"`, `b = "x"` and a tombstone at `gone`.
 fn run(txns: &[Txn]) -> (Results, Vec<(Key, Item)>) {
-    let mut claims = txns.iter().flat_map(Txn::claims).collect();
-    merge_claims(&mut claims);
+    let claims: Vec<_> = txns.iter().map(Txn::claims).collect();
+    let claims = Claims::union(claims.iter()).keys;
     let items = claims.iter().map(|(key, _)| match &key[..] {
         b"a" => item(2, 7, Some("5")),
         b"b" => item(3, 1, Some("x")),
         b"gone" => item(3, 4, None),
         _ => Item::default(),
     });
-    let mut workspace = Workspace::new(&claims, items.collect());
+    let mut workspace = Workspace::new(&*claims, items.collect());
     let results = txns.iter().map(|txn| workspace.run(txn, EPOCH)).collect();
     (results, workspace.into_writes())
 }

@@ -1,21 +1,22 @@
 //! Updates that share one round of locks and one of staging.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::context::Context;
 use super::message::Message;
 use super::request::Request;
-use crate::execute::{Claim, Workspace, are_too_large, merge_claims};
+use crate::claims::Claims;
+use crate::execute::Workspace;
 use crate::locks::{GrantId, Timestamp};
 use crate::planted::planted;
+use crate::reading::{Merger, Reading, are_too_large};
 use crate::time::Backoff;
-use crate::{Instant, Item, Items, Mark, NodeId, NodeSet, Outcome, TxnError, TxnId};
+use crate::{Instant, Items, Mark, NodeId, NodeSet, Outcome, TxnError, TxnId};
 
 #[derive(Clone, Debug, Hash)]
 enum Step {
     Locking {
-        highest: Vec<Item>,
+        merger: Merger,
         /// The last grant that was given back to each replica.
         yielded: BTreeMap<NodeId, GrantId>,
     },
@@ -31,7 +32,7 @@ enum Step {
 pub(super) struct Batch {
     id: TxnId,
     requests: Vec<Request>,
-    pub(super) claims: Arc<[Claim]>,
+    pub(super) claims: Claims,
     pub(super) began: Instant,
     timestamp: Timestamp,
     quorum: NodeSet,
@@ -41,8 +42,13 @@ pub(super) struct Batch {
     step: Step,
 }
 
-/// The newest values of a batch's keys, which may come from several replicas, are too large.
-pub(super) struct TooLarge;
+/// Why a batch that has all its locks cannot run.
+pub(super) enum Setback {
+    /// The newest values of its keys, which may come from several replicas, are too large.
+    TooLarge,
+    /// It got too little of a range, but may get more if its requests try again, each alone.
+    Shortfall,
+}
 
 impl Batch {
     /// Asks `quorum` for the locks of all `requests`.
@@ -52,9 +58,7 @@ impl Batch {
         requests: Vec<Request>,
         quorum: NodeSet,
     ) -> Self {
-        let claims = requests.iter().flat_map(|request| request.claims.iter());
-        let mut claims = claims.cloned().collect();
-        merge_claims(&mut claims);
+        let claims = Claims::union(requests.iter().map(|request| &request.claims));
         let timestamps = requests.iter().map(|request| request.timestamp);
         let batch = Self {
             id,
@@ -65,10 +69,10 @@ impl Batch {
             awaited: quorum,
             repeat: cx.backoff(),
             step: Step::Locking {
-                highest: vec![Item::default(); claims.len()],
+                merger: Merger::default(),
                 yielded: BTreeMap::new(),
             },
-            claims: claims.into(),
+            claims,
         };
         batch.solicit(cx);
         batch
@@ -114,30 +118,37 @@ impl Batch {
         cx: &mut Context,
         from: NodeId,
         grant: GrantId,
-        items: Vec<Item>,
-    ) -> Result<(), TooLarge> {
-        let Step::Locking { highest, yielded } = &mut self.step else {
+        reading: Reading,
+    ) -> Result<(), Setback> {
+        let Step::Locking { merger, yielded } = &mut self.step else {
             return Ok(());
         };
         let given_back = yielded.get(&from).is_some_and(|last| grant <= *last);
-        if given_back || items.len() != highest.len() || !self.awaited.remove(from) {
+        if given_back || !reading.fits(&self.claims) || !self.awaited.remove(from) {
             return Ok(());
         }
         // A member that is being rebuilt may hold keys that were deleted while it was away.
         if cx.quorums.intact.contains(from) {
-            highest
-                .iter_mut()
-                .zip(items)
-                .for_each(|(highest, item)| highest.keep_newer(item));
+            merger.add(reading);
         }
         if !self.awaited.is_empty() {
             return Ok(());
-        } else if are_too_large(highest.iter()) {
-            return Err(TooLarge);
         }
-        let mut workspace = Workspace::new(&self.claims, std::mem::take(highest));
+        let differs = merger.differs;
+        let (highest, lacking) = std::mem::take(merger).finish(&self.claims);
+        if are_too_large(&highest.items) {
+            return Err(Setback::TooLarge);
+        } else if let Some(lacking) = lacking {
+            cx.send_all(self.quorum, Message::Learn(lacking));
+        }
+        let mut workspace = Workspace::of(&self.claims, highest);
         let run = |request: &Request| workspace.run(&request.txn, cx.epoch());
-        let results = self.requests.iter().map(run).collect();
+        let results: Vec<_> = self.requests.iter().map(run).collect();
+        if results.contains(&Err(TxnError::RangeTooLarge))
+            && (results.len() > 1 || (differs && self.requests[0].widen()))
+        {
+            return Err(Setback::Shortfall);
+        }
         let writes: Items = workspace.into_writes().into();
         if !writes.is_empty() {
             (self.awaited, self.repeat) = (self.quorum, cx.backoff());
@@ -211,7 +222,7 @@ impl Batch {
 
     fn solicit(&self, cx: &mut Context) {
         let message = match &self.step {
-            Step::Locking { .. } => Message::Lock(self.id, self.timestamp, self.claims.clone()),
+            Step::Locking { .. } => Message::lock(self.id, self.timestamp, &self.claims),
             Step::Staging { writes, .. } => Message::Stage(self.id, writes.clone()),
         };
         cx.send_all(self.awaited, message);

@@ -1,5 +1,6 @@
 //! What every part of a fenced node shares: its view, its lease and its way out.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,8 @@ use super::lease::Leases;
 use super::message::{Comparison, Fitness, Message, Phase, RoundId};
 use super::quorums::Quorums;
 use super::replica::Job;
-use super::request::Request;
+use super::request::{Origin, Request};
+use super::spans::Gap;
 use super::state::NodeState;
 use super::view::{Incarnation, Member, Process, View};
 use crate::cache::Pinned;
@@ -20,8 +22,8 @@ use crate::node::Wire;
 use crate::planted::planted;
 use crate::time::Backoff;
 use crate::{
-    Change, DiskRequest, Epoch, Instant, Key, Mark, NodeId, NodeSet, Outcome, Settings, TxnError,
-    TxnId,
+    Change, DiskRequest, Epoch, Event, Instant, Key, KeyRange, Mark, NodeId, NodeSet, Outcome,
+    ScanBound, Settings, TxnError, TxnId,
 };
 
 /// What follows a reply from storage.
@@ -30,6 +32,7 @@ pub(super) enum Then {
     Nothing,
     Send(NodeId, Box<Message>),
     Run(Pinned, Job),
+    LoadOwners(KeyRange),
     Acknowledge(TxnId),
     BecomeReady,
     Settled,
@@ -61,6 +64,8 @@ pub(super) struct Timing {
     pub(super) retry: Duration,
     /// How long a client's request may take.
     pub(super) request: Duration,
+    /// How often a watch reads although it has heard of no change.
+    pub(super) watch_refresh: Duration,
 }
 
 impl Timing {
@@ -72,6 +77,7 @@ impl Timing {
             suspicion: lease / 2,
             retry: lease / 16,
             request: lease * 4,
+            watch_refresh: lease * 20,
         }
     }
 }
@@ -97,6 +103,8 @@ pub(super) struct Context {
     pub(super) lamport: Timestamp,
     pub(super) serial: u64,
     pub(super) in_flight: Load,
+    /// For the node's own requests.
+    pub(super) answers: VecDeque<(Origin, Result<Outcome, TxnError>)>,
 }
 
 /// The requests that a node has admitted and not yet answered.
@@ -193,9 +201,12 @@ impl Context {
     }
 
     pub(super) fn answer(&mut self, request: &Request, result: Result<Outcome, TxnError>) {
+        let Origin::Client(id) = request.origin else {
+            return self.answers.push_back((request.origin, result));
+        };
         self.in_flight.requests -= 1;
         self.in_flight.bytes -= request.bytes;
-        self.io.answer(request.id, result);
+        self.io.answer(id, result);
     }
 
     pub(super) fn send(&mut self, to: NodeId, message: Message) {
@@ -220,6 +231,12 @@ impl Context {
             sync_asked: syncs.then_some(self.now()),
         };
         self.io.ask_disk(request, work);
+    }
+
+    pub(super) fn scan(&mut self, Gap { range, keys }: Gap, then: Then) {
+        let end = range.end().clone();
+        self.io.report(Event::ScanBound(ScanBound { end, keys }));
+        super::compare::scan(self, range.key_before(), then);
     }
 
     /// Writes without a sync.

@@ -22,6 +22,7 @@ impl Fenced {
     pub(super) fn begin_departure(&mut self) {
         if self.departure == Departure::NotAsked {
             self.departure = Departure::By(self.cx.now() + self.cx.timing.lease * PATIENCE_LEASES);
+            self.watches.fail_all(&mut self.cx);
         }
     }
 

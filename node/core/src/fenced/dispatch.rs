@@ -4,9 +4,12 @@ use super::Fenced;
 use super::activation::Gathered;
 use super::compare;
 use super::context::Then;
-use super::message::{Message, Part, Phase, Refusal};
+use super::message::{Message, Part, Phase, Refusal, RoundId};
+use super::reaper;
 use super::replica::{Asker, Job, Purpose};
-use crate::{DiskReply, Epoch, NodeId};
+use crate::locks::GrantId;
+use crate::reading::Reading;
+use crate::{DiskReply, Epoch, Mark, NodeId, TxnId};
 
 impl Fenced {
     pub(super) fn receive(&mut self, from: NodeId, epoch: Epoch, message: Message) {
@@ -62,24 +65,35 @@ impl Fenced {
             ..
         } = self;
         match message {
-            Message::Read(round, claims) => {
-                replica.run(cx, Job::Answer(Asker::Query(from, round), claims));
+            Message::Read(round, keys) => {
+                replica.run(
+                    cx,
+                    Job::Answer(Asker::query(from, round, None), keys.into()),
+                );
+            }
+            Message::WideRead(round, claims, watch) => {
+                replica.run(cx, Job::Answer(Asker::query(from, round, watch), claims));
             }
             Message::Values(round, answer) if self.read_repairs.awaits(round) => {
                 if let Some(request) = self.read_repairs.receive(cx, from, round, answer) {
                     self.route(request);
                 }
             }
-            Message::Values(round, answer) => {
-                if let Some(detour) = self.queries.receive(cx, from, round, answer) {
-                    self.divert(detour);
-                }
+            Message::Values(round, answer) => self.take_values(from, round, answer.map(Into::into)),
+            Message::WideValues(round, items, pages) => {
+                self.take_values(from, round, Ok(Reading { items, pages }));
             }
-            Message::Lock(txn, timestamp, claims) => replica.lock(cx, txn, timestamp, claims),
+            Message::Changed(watches) => {
+                cx.mark(Mark::WatchWoken);
+                watches.into_iter().for_each(|it| self.watches.stir(it));
+            }
+            Message::Lock(txn, timestamp, keys) => replica.lock(cx, txn, timestamp, keys.into()),
+            Message::WideLock(txn, timestamp, claims) => replica.lock(cx, txn, timestamp, claims),
             Message::Granted(txn, grant, answer) => {
-                if let Some(detour) = updates.granted(cx, from, txn, grant, answer) {
-                    self.divert(detour);
-                }
+                self.take_grant(from, txn, grant, answer.map(Into::into));
+            }
+            Message::WideGranted(txn, grant, items, pages) => {
+                self.take_grant(from, txn, grant, Ok(Reading { items, pages }));
             }
             Message::Recall(txn, grant) => updates.recalled(cx, from, txn, grant),
             Message::Yield(txn, grant) => replica.take_back(cx, txn, grant),
@@ -115,6 +129,24 @@ impl Fenced {
         }
     }
 
+    fn take_values(&mut self, from: NodeId, round: RoundId, answer: Result<Reading, Refusal>) {
+        if let Some(detour) = self.queries.receive(&mut self.cx, from, round, answer) {
+            self.divert(detour);
+        }
+    }
+
+    fn take_grant(
+        &mut self,
+        from: NodeId,
+        txn: TxnId,
+        grant: GrantId,
+        answer: Result<Reading, Refusal>,
+    ) {
+        if let Some(detour) = self.updates.granted(&mut self.cx, from, txn, grant, answer) {
+            self.divert(detour);
+        }
+    }
+
     pub(super) fn disk_replied(&mut self, reply: DiskReply) {
         let cx = &mut self.cx;
         let Some(work) = cx.io.disk_replied() else {
@@ -128,6 +160,13 @@ impl Fenced {
             (Then::Run(pinned, job), DiskReply::Fetched(items)) => {
                 self.replica
                     .fetched(cx, items, pinned, current.then_some(job));
+            }
+            (Then::Run(pinned, job), DiskReply::Scanned(page)) => {
+                self.replica
+                    .scanned(cx, page, pinned, current.then_some(job));
+            }
+            (Then::LoadOwners(range), DiskReply::Scanned(page)) => {
+                reaper::loaded(cx, &mut self.replica.lifetimes, &range, &page);
             }
             (Then::Settled, _) => self.settled = work.epoch,
             _ if !current => {}

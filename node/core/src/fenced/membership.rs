@@ -90,6 +90,7 @@ impl Fenced {
         self.sweeper.enter_epoch(cx);
         self.succession.enter_view(cx);
         self.copier.leave_epoch();
+        self.watches.leave_epoch();
         self.queries.leave_epoch(cx);
         self.updates.leave_epoch(cx, still_a_member);
         for request in self.read_repairs.take_all() {

@@ -9,13 +9,18 @@ use serde::{Deserialize, Serialize};
 
 use super::state::Ballot;
 use super::view::{Charter, ClusterId, Process, View, is_default};
-use crate::execute::Claim;
+use crate::claims::{Claim, Claims};
 use crate::locks::{GrantId, Timestamp};
+use crate::reading::Reading;
 use crate::{Epoch, Instant, Item, Items, Key, NodeSet, Page, TxnId};
 
 /// Names one round of questions, so that a late answer cannot count for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct RoundId(pub(super) u64);
+
+/// A coordinator's name for a watch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct WatchId(pub(super) u64);
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub(crate) enum Message {
@@ -51,11 +56,24 @@ pub(crate) enum Message {
     Read(RoundId, Arc<[Claim]>),
     #[serde(rename = "v")]
     Values(RoundId, Result<Vec<Item>, Refusal>),
+    /// A `Read` that has ranges or registers a watch.
+    #[serde(rename = "R")]
+    WideRead(RoundId, Claims, Option<WatchId>),
+    #[serde(rename = "V")]
+    WideValues(RoundId, Vec<Item>, Vec<Page>),
+    /// Something that these watches have read has changed.
+    #[serde(rename = "c")]
+    Changed(Vec<WatchId>),
 
     #[serde(rename = "l")]
     Lock(TxnId, Timestamp, Arc<[Claim]>),
     #[serde(rename = "g")]
     Granted(TxnId, GrantId, Result<Vec<Item>, Refusal>),
+    /// A `Lock` that has ranges.
+    #[serde(rename = "L")]
+    WideLock(TxnId, Timestamp, Claims),
+    #[serde(rename = "G")]
+    WideGranted(TxnId, GrantId, Vec<Item>, Vec<Page>),
     Recall(TxnId, GrantId),
     Yield(TxnId, GrantId),
     #[serde(rename = "s")]
@@ -123,6 +141,8 @@ pub(crate) enum Refusal {
     /// It has no lease, or too much to do.
     NotNow,
     TooLarge,
+    /// A range of the query keeps having staged writes.
+    Busy,
 }
 
 /// How far a node has come in its view.
@@ -238,6 +258,35 @@ impl Extension {
 }
 
 impl Message {
+    /// These four take the forms of version 1 where those will do.
+    pub(super) fn read(round: RoundId, claims: &Claims, watch: Option<WatchId>) -> Self {
+        match claims.ranges.is_empty() && watch.is_none() {
+            true => Self::Read(round, claims.keys.clone()),
+            false => Self::WideRead(round, claims.clone(), watch),
+        }
+    }
+
+    pub(super) fn values(round: RoundId, answer: Result<Reading, Refusal>) -> Self {
+        match answer {
+            Ok(it) if !it.pages.is_empty() => Self::WideValues(round, it.items, it.pages),
+            _ => Self::Values(round, answer.map(|reading| reading.items)),
+        }
+    }
+
+    pub(super) fn lock(txn: TxnId, timestamp: Timestamp, claims: &Claims) -> Self {
+        match claims.ranges.is_empty() {
+            true => Self::Lock(txn, timestamp, claims.keys.clone()),
+            false => Self::WideLock(txn, timestamp, claims.clone()),
+        }
+    }
+
+    pub(super) fn granted(txn: TxnId, grant: GrantId, answer: Result<Reading, Refusal>) -> Self {
+        match answer {
+            Ok(it) if !it.pages.is_empty() => Self::WideGranted(txn, grant, it.items, it.pages),
+            _ => Self::Granted(txn, grant, answer.map(|reading| reading.items)),
+        }
+    }
+
     /// Whether a node of version 1 would misread it, even in a view of that version.
     pub(super) fn carries_version_2(&self) -> bool {
         match self {
@@ -273,10 +322,11 @@ impl Message {
             Self::Pulse(_) => "pulse",
             Self::Gather(_) => "gather",
             Self::Gathered { .. } => "gathered",
-            Self::Read(..) => "read",
-            Self::Values(..) => "values",
-            Self::Lock(..) => "lock",
-            Self::Granted(..) => "granted",
+            Self::Read(..) | Self::WideRead(..) => "read",
+            Self::Values(..) | Self::WideValues(..) => "values",
+            Self::Lock(..) | Self::WideLock(..) => "lock",
+            Self::Granted(..) | Self::WideGranted(..) => "granted",
+            Self::Changed(_) => "changed",
             Self::Recall(..) => "recall",
             Self::Yield(..) => "yield",
             Self::Stage(..) => "stage",

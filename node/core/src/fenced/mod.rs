@@ -13,6 +13,8 @@
 //! - A node that is dropped stays *intact*: it keeps its vote and its data. So any whole write
 //!   quorum can go on, however far the view has shrunk ([`quorums`], [`receipts`]).
 //! - A node that returns takes writes at once, and serves reads when it has made a [`copy`].
+//! - Ranges are read from [`spans`] in memory. Queries that wait form [`watches`], which leave
+//!   [`registrations`] at replicas. The [`reaper`] ends the owners whose [`lifetimes`] are over.
 //!
 //! Left out on purpose: a log, a leader, and agreement on anything but views.
 
@@ -29,6 +31,7 @@ mod dispatch;
 mod health;
 mod heartbeats;
 mod lease;
+mod lifetimes;
 mod membership;
 mod message;
 mod paxos;
@@ -37,10 +40,13 @@ mod query;
 mod queue;
 mod quorums;
 mod read_repair;
+mod reaper;
 mod receipts;
+mod registrations;
 mod replica;
 mod request;
 mod salvage;
+mod spans;
 mod staged;
 mod state;
 mod status;
@@ -49,6 +55,7 @@ mod successor;
 mod sweep;
 mod update;
 mod view;
+mod watches;
 
 use rand::Rng;
 
@@ -65,8 +72,9 @@ use self::peers::Peers;
 use self::query::Queries;
 pub(crate) use self::quorums::Quorums;
 use self::read_repair::ReadRepairs;
+use self::reaper::Reaper;
 use self::replica::Replica;
-use self::request::{Detour, Request};
+use self::request::{Detour, Origin, Request};
 pub use self::salvage::{Doubt, Salvage, SalvageError};
 pub use self::state::NodeState;
 use self::succession::Succession;
@@ -74,12 +82,13 @@ use self::sweep::Sweeper;
 use self::update::Updates;
 pub(crate) use self::view::Charter;
 use self::view::Incarnation;
+use self::watches::Watches;
 use crate::io::Io;
 use crate::node::Wire;
 use crate::planted::planted;
 use crate::{
-    Command, Epoch, Input, Instant, Mark, Marks, NodeId, NodeSet, Output, RequestId, Settings,
-    Stored, Txn, TxnError,
+    Command, Epoch, Input, Instant, Mark, Marks, NodeId, NodeSet, Op, Output, RequestId, Settings,
+    Stored, Txn, TxnError, limits,
 };
 
 /// The most bytes of transactions that a node coordinates at once.
@@ -96,6 +105,8 @@ pub(crate) struct Fenced {
     queries: Queries,
     updates: Updates,
     read_repairs: ReadRepairs,
+    watches: Watches,
+    reaper: Reaper,
     copier: Copier,
     sweeper: Sweeper,
     health: Health,
@@ -153,6 +164,7 @@ impl Fenced {
             lamport: Default::default(),
             serial: 0,
             in_flight: Default::default(),
+            answers: Default::default(),
             state: stored.state,
             settings,
         };
@@ -168,6 +180,8 @@ impl Fenced {
             queries: Queries::default(),
             updates: Updates::default(),
             read_repairs: ReadRepairs::default(),
+            watches: Watches::default(),
+            reaper: Reaper::default(),
             copier: Copier::new(&cx),
             sweeper: Sweeper::new(&mut cx),
             health: Health::default(),
@@ -227,7 +241,8 @@ impl Fenced {
         let others = self
             .next_retry
             .into_iter()
-            .chain(self.paxos.wake_at(&self.cx));
+            .chain(self.paxos.wake_at(&self.cx))
+            .chain(self.watches.wake_at());
         others.fold(self.next_heartbeat, Instant::min)
     }
 
@@ -241,13 +256,23 @@ impl Fenced {
         if cx.phase == Phase::Outside || !self.is_quorate || self.departure != Departure::NotAsked {
             return Err(TxnError::Unavailable);
         }
+        if !txn.is_plain() {
+            let is_crowded = self.replica.lifetimes.len() >= limits::OWNERS;
+            if !cx.view().is_version_2() {
+                return Err(TxnError::Unsupported);
+            } else if txn.wait().is_some() {
+                return self.watches.join(cx, id, txn, bytes);
+            } else if is_crowded && txn.ops().any(|op| matches!(op, Op::Begin(..))) {
+                return Err(TxnError::Overloaded);
+            }
+        }
         let load = &mut cx.in_flight;
         if load.requests >= cx.settings.max_requests || load.bytes >= MAX_REQUEST_BYTES {
             return Err(TxnError::Overloaded);
         }
         load.requests += 1;
         load.bytes += bytes;
-        let request = Request::new(cx, id, txn, bytes);
+        let request = Request::new(cx, Origin::Client(id), txn, bytes);
         self.route(request);
         Ok(())
     }
@@ -264,6 +289,10 @@ impl Fenced {
         match detour {
             Detour::Locks(request) => {
                 self.cx.mark(Mark::QueryTookLocks);
+                // A read under locks registers nothing.
+                if let Some(watch) = request.watch() {
+                    self.watches.stir(watch);
+                }
                 self.updates.enqueue(request);
             }
             Detour::ReadRepair(request) => self.read_repairs.begin(&mut self.cx, request),
@@ -290,6 +319,8 @@ impl Fenced {
             self.repeat_proposal();
             let cx = &mut self.cx;
             self.replica.inquire(cx);
+            self.replica.registrations.prune(cx);
+            self.succession.renewal |= self.replica.wants_new_epoch;
             self.sweeper.tick(cx);
             self.confirm_settled();
             self.announced = None;
@@ -315,8 +346,9 @@ impl Fenced {
                 self.adapt();
                 self.consider_view_change();
             }
+            self.run_own_requests();
             self.updates.flush(&mut self.cx);
-            if self.cx.io.loopback.is_empty() {
+            if self.cx.io.loopback.is_empty() && self.cx.answers.is_empty() {
                 break;
             }
         }
@@ -326,6 +358,32 @@ impl Fenced {
             self.queries.is_empty() && self.updates.is_empty() && self.read_repairs.is_empty();
         if self.next_retry.is_none() && !is_idle {
             self.next_retry = Some(self.cx.now() + self.cx.timing.retry / 2);
+        }
+    }
+
+    /// Passes on the answers to the requests of watches and the reaper, and begins their next.
+    fn run_own_requests(&mut self) {
+        loop {
+            let (cx, lifetimes) = (&mut self.cx, &mut self.replica.lifetimes);
+            let next = match cx.answers.pop_front() {
+                Some((Origin::Reaper(owner), result)) => {
+                    self.reaper.proceed(cx, lifetimes, owner, result)
+                }
+                Some((Origin::Watch(watch), result)) => {
+                    self.watches.read(cx, watch, &result);
+                    None
+                }
+                Some((Origin::Client(_), _)) => None,
+                None => {
+                    let may_reap = self.is_quorate && self.departure == Departure::NotAsked;
+                    let next = self.watches.next_read(cx);
+                    match next.or_else(|| may_reap.then(|| self.reaper.begin(cx, lifetimes))?) {
+                        None => return,
+                        next => next,
+                    }
+                }
+            };
+            next.into_iter().for_each(|request| self.route(request));
         }
     }
 
@@ -345,6 +403,7 @@ impl Fenced {
             for request in self.read_repairs.take_all() {
                 cx.answer(&request, Err(TxnError::Unavailable));
             }
+            self.watches.fail_all(cx);
             self.queries.fail_all(cx);
             self.updates.fail_all(cx);
         } else if changed {

@@ -3,16 +3,19 @@
 //! A round asks a read quorum and takes the highest version of each key. That is at least the
 //! state when the first replica answered, and all of it is committed. So it is one true state if
 //! there is one key, if all replicas agree, or if the round before gave the same versions.
+//!
+//! A range counts as all the keys that it could hold, as far as the shortest answer reaches.
 
 use super::context::Context;
 use super::message::{Message, Refusal, RoundId};
 use super::replica::Replica;
 use super::request::{Detour, Request};
-use crate::execute::{Workspace, are_too_large};
+use crate::execute::Workspace;
 use crate::planted::planted;
+use crate::reading::{Merger, Reading, are_too_large};
 use crate::table::Table;
 use crate::time::Backoff;
-use crate::{Item, Mark, NodeId, NodeSet, TxnError, Version};
+use crate::{Items, Mark, NodeId, NodeSet, TxnError};
 
 /// After this many rounds or repeats, a multi-key query takes shared locks.
 const PATIENCE: u8 = 3;
@@ -22,10 +25,9 @@ struct Query {
     request: Request,
     asked: NodeSet,
     answered: NodeSet,
-    highest: Vec<Item>,
-    unanimous: bool,
-    /// The versions that the round before gave.
-    earlier: Vec<Version>,
+    merger: Merger,
+    /// What the round before gave.
+    earlier: Option<Reading>,
     setbacks: u8,
     repeat: Backoff,
 }
@@ -44,12 +46,14 @@ impl Queries {
     pub(super) fn begin(&mut self, cx: &mut Context, replica: &mut Replica, request: Request) {
         let alone = cx.usable & cx.quorums.readers & NodeSet::of(cx.me());
         if cx.view().ring.has_read_quorum(alone)
-            && let Ok(items) = replica.read(cx, &request.claims, true)
+            && request.watch().is_none()
+            && let Ok(reading) = replica.read(cx, &request.claims, true)
         {
             cx.picker.count_read();
-            return finish(cx, &request, items);
+            let result = Workspace::of(&request.claims, reading).run(&request.txn, cx.epoch());
+            return cx.answer(&request, result);
         }
-        self.begin_round(cx, request, Vec::new(), 0);
+        self.begin_round(cx, request, None, 0);
     }
 
     /// Takes a replica's answer.
@@ -58,16 +62,21 @@ impl Queries {
         cx: &mut Context,
         from: NodeId,
         round: RoundId,
-        answer: Result<Vec<Item>, Refusal>,
+        answer: Result<Reading, Refusal>,
     ) -> Option<Detour> {
         // An overdue round may hold a value whose tombstone has since been swept.
         let query = self.rounds.get_mut(&round);
         let query = query.filter(|query| cx.now() < query.request.deadline)?;
         match answer {
-            Ok(items) if items.len() == query.request.claims.len() => query.merge(from, items),
+            Ok(reading) if reading.fits(&query.request.claims) => {
+                query.merger.add(reading);
+                query.answered.insert(from);
+                query.asked.insert(from);
+            }
             Err(Refusal::TooLarge) => {
                 return Some(Detour::ReadRepair(self.rounds.remove(&round)?.request));
             }
+            Err(Refusal::Busy) => return Some(Detour::Locks(self.rounds.remove(&round)?.request)),
             _ => {
                 query.asked.remove(from);
                 query.ask(cx, round);
@@ -76,35 +85,51 @@ impl Queries {
         if !cx.quorums.hold_all(query.answered) {
             return None;
         }
+        let query = self.rounds.remove(&round)?;
+        self.conclude(cx, query)
+    }
+
+    fn conclude(&mut self, cx: &mut Context, query: Query) -> Option<Detour> {
         let Query {
-            request,
+            mut request,
             answered,
-            highest,
-            unanimous,
+            merger,
             earlier,
             setbacks,
             ..
-        } = self.rounds.remove(&round)?;
-        if !unanimous {
+        } = query;
+        let differs = merger.differs;
+        let (highest, lacking) = merger.finish(&request.claims);
+        if differs {
             // Each answer was small enough, but their merger must fit in a message too.
-            if are_too_large(&highest) {
+            if are_too_large(&highest.items) {
                 cx.answer(&request, Err(TxnError::ReadTooLarge));
                 return None;
             }
             // A replica that missed a write would otherwise cost a second round for ever.
             cx.mark(Mark::ReplicaRepaired);
-            let keys = request.claims.iter().map(|(key, _)| key.clone());
-            cx.send_all(
-                answered,
-                Message::Learn(keys.zip(highest.iter().cloned()).collect()),
-            );
+            let keys = request.claims.keys.iter().map(|(key, _)| key.clone());
+            let items: Items = keys.zip(highest.items.iter().cloned()).collect();
+            for items in Some(items)
+                .filter(|it| !it.is_empty())
+                .into_iter()
+                .chain(lacking)
+            {
+                cx.send_all(answered, Message::Learn(items));
+            }
         }
-        let versions = || highest.iter().map(|item| item.version);
-        if highest.len() == 1 || unanimous || versions().eq(earlier) || planted!(NoSecondRound) {
-            finish(cx, &request, highest);
+        let is_repeat = || earlier.is_some_and(|earlier| earlier.has_versions_of(&highest));
+        if request.claims.is_single() || !differs || is_repeat() || planted!(NoSecondRound) {
+            let result = Workspace::of(&request.claims, highest).run(&request.txn, cx.epoch());
+            if differs && result == Err(TxnError::RangeTooLarge) && request.widen() {
+                cx.mark(Mark::RangeReadAgain);
+                self.begin_round(cx, request, None, setbacks);
+            } else {
+                cx.answer(&request, result);
+            }
         } else if setbacks + 1 < PATIENCE {
             cx.mark(Mark::QueryReadAgain);
-            self.begin_round(cx, request, versions().collect(), setbacks + 1);
+            self.begin_round(cx, request, Some(highest), setbacks + 1);
         } else {
             return Some(Detour::Locks(request));
         }
@@ -121,7 +146,7 @@ impl Queries {
     /// Answers from an epoch that has ended count for nothing in the next.
     pub(super) fn leave_epoch(&mut self, cx: &mut Context) {
         for (_, query) in std::mem::take(&mut self.rounds).drain() {
-            self.begin_round(cx, query.request, Vec::new(), 0);
+            self.begin_round(cx, query.request, None, 0);
         }
     }
 
@@ -145,7 +170,7 @@ impl Queries {
                 query.ask(cx, *round);
                 query.setbacks = query.setbacks.saturating_add(1);
             }
-            query.setbacks >= PATIENCE && query.request.claims.len() > 1
+            query.setbacks >= PATIENCE && !query.request.claims.is_single()
         });
         let mut requests: Vec<_> = overdue.map(|(_, query)| query.request).collect();
         for request in requests.extract_if(.., |request| now >= request.deadline) {
@@ -158,15 +183,14 @@ impl Queries {
         &mut self,
         cx: &mut Context,
         request: Request,
-        earlier: Vec<Version>,
+        earlier: Option<Reading>,
         setbacks: u8,
     ) {
         let mut query = Query {
             request,
             asked: NodeSet::EMPTY,
             answered: NodeSet::EMPTY,
-            highest: Vec::new(),
-            unanimous: true,
+            merger: Merger::default(),
             earlier,
             setbacks,
             repeat: cx.backoff(),
@@ -175,11 +199,6 @@ impl Queries {
         query.ask(cx, round);
         self.rounds.insert(round, query);
     }
-}
-
-fn finish(cx: &mut Context, request: &Request, items: Vec<Item>) {
-    let result = Workspace::new(&request.claims, items).run(&request.txn, cx.epoch());
-    cx.answer(request, result);
 }
 
 impl Query {
@@ -192,22 +211,9 @@ impl Query {
         if let Some(quorum) = cx.share_read() {
             cx.send_all(
                 quorum - self.asked,
-                Message::Read(round, self.request.claims.clone()),
+                Message::read(round, &self.request.claims, self.request.watch()),
             );
             self.asked |= quorum;
         }
-    }
-
-    fn merge(&mut self, from: NodeId, items: Vec<Item>) {
-        if self.answered.is_empty() {
-            self.highest = items;
-        } else {
-            for (highest, item) in self.highest.iter_mut().zip(items) {
-                self.unanimous &= highest.version == item.version;
-                highest.keep_newer(item);
-            }
-        }
-        self.answered.insert(from);
-        self.asked.insert(from);
     }
 }

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use super::context::Context;
 use super::message::{Message, Refusal, RoundId};
 use super::request::Request;
-use crate::execute::{Access, Claim, are_too_large};
+use crate::claims::{Access, Claim};
+use crate::reading::are_too_large;
 use crate::{Instant, Item, Key, NodeId, NodeSet, TxnError};
 
 #[derive(Clone, Debug, Hash)]
@@ -41,7 +42,11 @@ impl ReadRepairs {
 
     pub(super) fn begin(&mut self, cx: &mut Context, request: Request) {
         // A claim to write gives the version without the value.
-        let read = request.claims.iter().filter(|(_, access)| access.reads());
+        let read = request
+            .claims
+            .keys
+            .iter()
+            .filter(|(_, access)| access.reads());
         let claims: Arc<[_]> = read.map(|(key, _)| (key.clone(), Access::Write)).collect();
         let replicas = Some(cx.usable & cx.quorums.intact).filter(|it| cx.quorums.hold_all(*it));
         let replicas = replicas.unwrap_or_default();

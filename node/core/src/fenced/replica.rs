@@ -1,27 +1,40 @@
 //! A node as the holder of data: it answers reads, grants locks, and stages and applies writes.
 
-use std::sync::Arc;
-
 use super::changes::Changes;
 use super::context::{Context, Then};
-use super::message::{Message, Refusal, RoundId};
+use super::lifetimes::Lifetimes;
+use super::message::{Message, Refusal, RoundId, WatchId};
+use super::registrations::Registrations;
+use super::spans::{Allowance, Gap, Spans};
 use super::staged::{Staged, least_bytes};
 use crate::cache::{Cache, Pinned};
-use crate::execute::{Claim, are_too_large};
+use crate::claims::Claims;
 use crate::locks::{GrantId, Locks, Notice, Timestamp};
 use crate::planted::planted;
-use crate::{Change, DiskRequest, Epoch, Instant, Item, Items, Key, Mark, NodeId, TxnId, limits};
+use crate::reading::{Reading, are_too_large, covered, room_beside};
+use crate::{
+    Change, DiskRequest, Epoch, Instant, Item, Items, Key, Mark, NodeId, Page, TxnId, limits,
+};
+
+/// A query on a range waits for staged writes so often, and is then told to take locks.
+const RANGE_WAITS: u8 = 2;
 
 /// Work that needs its keys in the cache.
 #[derive(Clone, Debug, Hash)]
 pub(super) enum Job {
-    Answer(Asker, Arc<[Claim]>),
+    Answer(Asker, Claims),
     Store(Purpose, Items),
 }
 
 #[derive(Clone, Copy, Debug, Hash)]
 pub(super) enum Asker {
-    Query(NodeId, RoundId),
+    Query {
+        coordinator: NodeId,
+        round: RoundId,
+        watch: Option<WatchId>,
+        /// How often it has waited for a staged write.
+        waits: u8,
+    },
     Update(TxnId, GrantId),
 }
 
@@ -39,9 +52,10 @@ pub(super) enum Purpose {
 }
 
 /// Why items cannot be read now.
-pub(super) enum Obstacle<'a> {
-    Staged(&'a Key),
+pub(super) enum Obstacle {
+    Staged(Key),
     NotCached,
+    NotScanned(Gap),
     NoLease,
     TooLarge,
 }
@@ -49,7 +63,12 @@ pub(super) enum Obstacle<'a> {
 #[derive(Clone, Debug, Hash)]
 pub(super) struct Replica {
     cache: Cache,
+    spans: Spans,
     locks: Locks,
+    pub(super) registrations: Registrations,
+    pub(super) lifetimes: Lifetimes,
+    /// A key has had so many writes in this epoch that it should end.
+    pub(super) wants_new_epoch: bool,
     pub(super) staged: Staged,
     pub(super) changes: Changes,
     pub(super) reads_served: u64,
@@ -63,7 +82,11 @@ impl Replica {
         cx.write(unsendable.map(|(txn, _)| Change::Unstage(txn)).collect());
         Self {
             cache: Cache::new(cx.settings.cache_bytes),
+            spans: Spans::new(cx.settings.cache_bytes / 4),
             locks: Locks::default(),
+            registrations: Registrations::default(),
+            lifetimes: Lifetimes::default(),
+            wants_new_epoch: false,
             staged: Staged::load(records),
             changes: Changes::new(cx.settings.cache_bytes / 2),
             reads_served: 0,
@@ -74,10 +97,12 @@ impl Replica {
         self.locks.len()
     }
 
-    /// Drops the locks and waiting reads of the epoch that has ended.
+    /// Drops the locks, watches and waiting reads of the epoch that has ended.
     pub(super) fn leave_epoch(&mut self) {
         self.locks = Locks::default();
+        (self.registrations, self.wants_new_epoch) = Default::default();
         self.staged.drop_waiting_reads();
+        self.spans.drop_waiting_reads();
     }
 
     pub(super) fn release_all(&mut self, cx: &mut Context) {
@@ -86,13 +111,7 @@ impl Replica {
         }
     }
 
-    pub(super) fn lock(
-        &mut self,
-        cx: &mut Context,
-        txn: TxnId,
-        at: Timestamp,
-        claims: Arc<[Claim]>,
-    ) {
+    pub(super) fn lock(&mut self, cx: &mut Context, txn: TxnId, at: Timestamp, claims: Claims) {
         cx.lamport = cx.lamport.max(at);
         if !self.staged.contains(txn) {
             let notices = self.locks.request(txn, at, claims, cx.now());
@@ -154,7 +173,7 @@ impl Replica {
 
     pub(super) fn run(&mut self, cx: &mut Context, job: Job) {
         match job {
-            Job::Answer(asker, claims) => self.answer(cx, asker, claims),
+            Job::Answer(asker, claims) => self.answer(cx, asker, claims, false),
             Job::Store(purpose, items) => {
                 let keys = || items.iter().map(|(key, _)| key);
                 if self.cache.has_all(keys()) {
@@ -181,8 +200,27 @@ impl Replica {
         self.cache.unpin(pinned);
     }
 
+    /// The same for a scan. Its read keeps its turn, and others may then get theirs.
+    pub(super) fn scanned(
+        &mut self,
+        cx: &mut Context,
+        page: Page,
+        pinned: Pinned,
+        job: Option<Job>,
+    ) {
+        self.spans.finish_scan(page);
+        if let Some(Job::Answer(asker, claims)) = job {
+            self.answer(cx, asker, claims, true);
+        }
+        self.cache.unpin(pinned);
+        while let Some(job) = self.spans.next_in_turn() {
+            self.run(cx, job);
+        }
+    }
+
     pub(super) fn trim_cache(&mut self) {
         self.cache.trim();
+        self.spans.trim();
     }
 
     fn fetch(&mut self, cx: &mut Context, keys: Vec<Key>, job: Job) {
@@ -196,29 +234,29 @@ impl Replica {
                 Notice::Recalled(txn, grant) => cx.send(txn.1, Message::Recall(txn, grant)),
                 Notice::Granted(txn, grant) => {
                     if let Some((_, claims)) = self.locks.held(txn) {
-                        self.answer(cx, Asker::Update(txn, grant), claims.clone());
+                        self.answer(cx, Asker::Update(txn, grant), claims.clone(), false);
                     }
                 }
             }
         }
     }
 
-    /// The items, if this is an instant when no key has a staged write, all are cached, and the
-    /// lease holds.
-    pub(super) fn read<'a>(
+    /// What the claims hold, if this is an instant when none of it has a staged write, all is in
+    /// memory, and the lease holds.
+    pub(super) fn read(
         &mut self,
         cx: &Context,
-        claims: &'a [Claim],
+        claims: &Claims,
         for_query: bool,
-    ) -> Result<Vec<Item>, Obstacle<'a>> {
-        let staged = claims.iter().find(|(key, _)| self.staged.has_key(key));
+    ) -> Result<Reading, Obstacle> {
+        let staged = claims.keys.iter().find(|(key, _)| self.staged.has_key(key));
         if let Some((key, _)) = staged.filter(|_| !planted!(ReadIgnoresStaged)) {
-            return Err(Obstacle::Staged(key));
+            return Err(Obstacle::Staged(key.clone()));
         }
         // Nobody heeds the values of a node that is being rebuilt, and they could be too large.
         let is_heeded = cx.quorums.intact.contains(cx.me());
-        let mut items = Vec::with_capacity(claims.len());
-        for (key, access) in claims {
+        let mut items = Vec::with_capacity(claims.keys.len());
+        for (key, access) in claims.keys.iter() {
             let item = self.cache.get(key).ok_or(Obstacle::NotCached)?;
             let value = item.value.as_ref().filter(|_| access.reads() && is_heeded);
             let (version, value) = (item.version, value.cloned());
@@ -229,31 +267,93 @@ impl Replica {
         } else if are_too_large(&items) {
             return Err(Obstacle::TooLarge);
         }
+        let pages = match is_heeded && !claims.ranges.is_empty() {
+            true => self.read_ranges(claims, Allowance::new(room_beside(&items)))?,
+            false => vec![Page::default(); claims.ranges.len()],
+        };
         self.reads_served += u64::from(for_query);
-        Ok(items)
+        Ok(Reading { items, pages })
     }
 
-    /// Answers as soon as the items can be read.
-    fn answer(&mut self, cx: &mut Context, asker: Asker, claims: Arc<[Claim]>) {
-        let reply = match self.read(cx, &claims, matches!(asker, Asker::Query(..))) {
-            Ok(items) => Ok(items),
+    fn read_ranges(&self, claims: &Claims, mut left: Allowance) -> Result<Vec<Page>, Obstacle> {
+        let pages = claims.ranges.iter().map(|claim| {
+            let page = self.spans.read(claim, &mut left);
+            let page = page.map_err(Obstacle::NotScanned)?;
+            match self.staged.key_in(&covered(&claim.range, &page)) {
+                Some(key) if !planted!(RangeIgnoresStaged) => Err(Obstacle::Staged(key.clone())),
+                _ => Ok(page),
+            }
+        });
+        pages.collect()
+    }
+
+    /// Answers as soon as the claims can be read. A read that `has_turn` is amid its scans.
+    fn answer(&mut self, cx: &mut Context, mut asker: Asker, claims: Claims, has_turn: bool) {
+        let keys = || claims.keys.iter().map(|(key, _)| key.clone()).collect();
+        let reply = match self.read(cx, &claims, matches!(asker, Asker::Query { .. })) {
+            Ok(reading) => Ok(reading),
+            Err(Obstacle::Staged(_)) if !claims.ranges.is_empty() && !asker.waits_again() => {
+                cx.mark(Mark::RangeBusy);
+                Err(Refusal::Busy)
+            }
             Err(Obstacle::Staged(key)) if self.staged.has_room_to_wait() => {
                 cx.mark(Mark::ReadWaitedForRelease);
-                let key = key.clone();
                 return self.staged.wait_for(key, Job::Answer(asker, claims));
             }
             Err(Obstacle::NotCached) if !cx.io.disk_is_backed_up() => {
-                let keys = claims.iter().map(|(key, _)| key.clone()).collect();
-                return self.fetch(cx, keys, Job::Answer(asker, claims));
+                return self.fetch(cx, keys(), Job::Answer(asker, claims));
             }
-            Err(Obstacle::Staged(_) | Obstacle::NotCached) => Err(Refusal::NotNow),
+            Err(Obstacle::NotScanned(_)) if !has_turn && self.spans.trim() => {
+                return self.answer(cx, asker, claims, true);
+            }
+            Err(Obstacle::NotScanned(gap)) if has_turn || self.spans.has_turn() => {
+                // Or the keys and the ranges could keep pushing each other out of memory.
+                let (pinned, _) = self.cache.pin(keys());
+                self.spans.begin_scan(gap.range.clone());
+                return cx.scan(gap, Then::Run(pinned, Job::Answer(asker, claims)));
+            }
+            Err(Obstacle::NotScanned(_)) if self.spans.has_room_to_wait() => {
+                cx.mark(Mark::ScanWaited);
+                return self.spans.wait_for_turn(Job::Answer(asker, claims));
+            }
+            Err(Obstacle::Staged(_) | Obstacle::NotCached | Obstacle::NotScanned(_)) => {
+                Err(Refusal::NotNow)
+            }
             Err(Obstacle::NoLease) => {
                 cx.mark(Mark::RefusedWithoutLease);
                 Err(Refusal::NotNow)
             }
             Err(Obstacle::TooLarge) => Err(Refusal::TooLarge),
         };
-        asker.reply(cx, reply);
+        match asker {
+            Asker::Query {
+                coordinator,
+                round,
+                watch,
+                ..
+            } => {
+                if let Some(watch) = watch.filter(|_| reply.is_ok()) {
+                    (self.registrations).add((coordinator, watch), &claims, cx.now());
+                }
+                cx.send(coordinator, Message::values(round, reply));
+            }
+            Asker::Update(txn, grant) => cx.send(txn.1, Message::granted(txn, grant, reply)),
+        }
+    }
+
+    /// Tells all that follow the items of a change on its way to storage.
+    fn note(&mut self, cx: &Context, change: &Change) {
+        let removed = Item::default();
+        let (key, item) = match change {
+            Change::Put(key, item) => (key, item),
+            Change::Remove(key) => (key, &removed),
+            _ => return,
+        };
+        self.changes.note(cx.epoch(), key, item.value_bytes());
+        self.spans.note(key, item);
+        self.registrations.note(key);
+        self.lifetimes.note(cx, key, item);
+        self.wants_new_epoch |= item.version.wears_out(cx.epoch());
     }
 
     fn store(&mut self, cx: &mut Context, purpose: Purpose, items: &Items) {
@@ -285,10 +385,11 @@ impl Replica {
                 });
             }
             if let Some(change) = change {
-                self.changes.note(cx.epoch(), key, item.value_bytes());
+                self.note(cx, &change);
                 changes.push(change);
             }
         }
+        self.registrations.tell(cx);
         match purpose {
             Purpose::Learn | Purpose::Purge => cx.write(changes),
             // Even with no change, since what the node already had may not be durable.
@@ -328,10 +429,21 @@ impl Replica {
 }
 
 impl Asker {
-    fn reply(self, cx: &mut Context, items: Result<Vec<Item>, Refusal>) {
-        match self {
-            Self::Query(coordinator, round) => cx.send(coordinator, Message::Values(round, items)),
-            Self::Update(txn, grant) => cx.send(txn.1, Message::Granted(txn, grant, items)),
+    pub(super) fn query(coordinator: NodeId, round: RoundId, watch: Option<WatchId>) -> Self {
+        Self::Query {
+            coordinator,
+            round,
+            watch,
+            waits: 0,
         }
+    }
+
+    /// Counts a wait for a staged write, unless there have been enough.
+    fn waits_again(&mut self) -> bool {
+        let Self::Query { waits, .. } = self else {
+            return true;
+        };
+        *waits += 1;
+        *waits <= RANGE_WAITS
     }
 }

@@ -7,7 +7,7 @@ use super::message::Message;
 use super::receipts::Receipts;
 use super::replica::Job;
 use crate::table::Table;
-use crate::{Change, Epoch, Items, Key, Page, TxnId};
+use crate::{Change, Epoch, Items, Key, KeyRange, Page, TxnId};
 
 /// The most reads that may wait for staged writes.
 const MAX_WAITING_READS: usize = 16_384;
@@ -71,6 +71,12 @@ impl Staged {
 
     pub(super) fn has_key(&self, key: &Key) -> bool {
         self.keys.contains_key(key)
+    }
+
+    /// A key in `range` that has a staged write.
+    pub(super) fn key_in(&self, range: &KeyRange) -> Option<&Key> {
+        let mut all = self.writes.values().map(|staged| &staged.writes);
+        all.find_map(|writes| Some(&writes[range.among(writes)].first()?.0))
     }
 
     pub(super) fn get(&self, txn: TxnId) -> Option<&Items> {

@@ -51,6 +51,8 @@ impl Fenced {
             lease: view.lease,
             min_copies: cx.min_copies(),
             slow: cx.fitness.slow_disk || cx.fitness.slow_links,
+            watchers: self.watches.waiters,
+            owners: self.replica.lifetimes.len(),
         }
     }
 }

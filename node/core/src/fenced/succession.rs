@@ -29,6 +29,8 @@ pub(super) struct Succession {
     dead: NodeSet,
     /// A new epoch is wanted even if nothing else changes.
     pub(super) renewal: bool,
+    /// An operator wants the next epoch to be at least this.
+    least: Epoch,
     /// Since when this node has heard enough voters to change the view.
     quorate_since: Option<Instant>,
     /// Since when the view has needed a change that drops these members.
@@ -56,6 +58,11 @@ impl Succession {
                 self.reconfiguration = (!is_done).then_some((ring, addresses));
             }
             Command::Renew(epoch) => self.renewal |= epoch == cx.epoch(),
+            Command::Outrank(epoch) => {
+                // Far below the epochs that a view may not have.
+                let epoch = Epoch(epoch.0.min(u64::MAX / 4));
+                self.least = Epoch(fence_epoch(epoch).0 + FENCE_EPOCHS);
+            }
             Command::Fence(dead) => self.dead = (dead & cx.quorums.members) - NodeSet::of(cx.me()),
             Command::Leave => {}
         }
@@ -65,7 +72,7 @@ impl Succession {
         self.dead &= cx.quorums.members;
         // A node that was away must not undo the orders that came after its own.
         self.reconfiguration = None;
-        self.renewal = false;
+        (self.renewal, self.least) = Default::default();
         self.needed = None;
     }
 
@@ -131,7 +138,7 @@ impl Succession {
             false => Epoch(cx.epoch().0 + 1),
         };
         let floors = nodes.iter().map(|id| connectivity.extension(id).floor);
-        let epoch = floors.fold(least, Epoch::max);
+        let epoch = floors.fold(least.max(self.least), Epoch::max);
         // Only a new epoch gives a lease back to a node that has resigned.
         let resigned = connectivity.those(nodes, |_, beat| {
             beat.standing.epoch == cx.epoch() && beat.extended().fitness.resigned
@@ -143,7 +150,7 @@ impl Succession {
             nodes,
             epoch,
             order,
-            renewal || self.renewal,
+            renewal || self.renewal || self.least > cx.epoch(),
         )
     }
 

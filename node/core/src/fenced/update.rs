@@ -5,16 +5,16 @@
 
 use std::collections::BTreeMap;
 
-use super::batch::{Batch, TooLarge};
+use super::batch::{Batch, Setback};
 use super::context::Context;
 use super::message::{Message, Refusal};
-use super::queue::Queue;
+use super::queue::{Busy, Queue};
 use super::receipts::SLOTS;
 use super::replica::Replica;
 use super::request::{Detour, Request};
 use crate::locks::GrantId;
-use crate::table::Table;
-use crate::{Item, Key, Mark, NodeId, TxnError, TxnId};
+use crate::reading::Reading;
+use crate::{Mark, NodeId, TxnError, TxnId};
 
 /// Further requests wait while this many batches make headway, so that batches grow with load.
 const LIVELY_BATCHES: usize = 4;
@@ -25,8 +25,8 @@ const MAX_BATCHES: usize = SLOTS as usize;
 pub(super) struct Updates {
     queue: Queue,
     batches: BTreeMap<TxnId, Batch>,
-    /// The keys of those batches.
-    busy: Table<Key, ()>,
+    /// The claims of those batches.
+    busy: Busy,
     /// Batches that were staging when their epoch ended.
     interrupted: BTreeMap<TxnId, Batch>,
 }
@@ -61,8 +61,7 @@ impl Updates {
                 cx.next_serial() * SLOTS + self.free_slot(),
             );
             let batch = Batch::begin(cx, id, requests, quorum);
-            self.busy
-                .extend(batch.claims.iter().map(|(key, _)| (key.clone(), ())));
+            self.busy.add(&batch.claims);
             self.batches.insert(id, batch);
         }
     }
@@ -73,21 +72,26 @@ impl Updates {
         from: NodeId,
         txn: TxnId,
         grant: GrantId,
-        answer: Result<Vec<Item>, Refusal>,
+        answer: Result<Reading, Refusal>,
     ) -> Option<Detour> {
         let batch = self.batch_or_release(cx, from, txn)?;
         match answer {
             // The earlier grants may hold a value whose tombstone has since been swept.
             Ok(_) if batch.is_locking() && batch.is_overdue(cx.now()) => {}
-            Ok(items) => match batch.granted(cx, from, grant, items) {
+            Ok(reading) => match batch.granted(cx, from, grant, reading) {
                 Ok(()) => self.commit_if_staged(cx, txn),
-                Err(TooLarge) => {
+                Err(Setback::Shortfall) => {
+                    cx.mark(Mark::RangeReadAgain);
+                    let lone = self.split(cx, txn);
+                    self.queue.put_back(Vec::from_iter(lone));
+                }
+                Err(Setback::TooLarge) => {
                     let request = self.split(cx, txn)?;
                     cx.answer(&request, Err(TxnError::ReadTooLarge));
                 }
             },
             Err(_) if !batch.is_locking() => {}
-            Err(Refusal::NotNow) => self.retry(cx, txn),
+            Err(Refusal::NotNow | Refusal::Busy) => self.retry(cx, txn),
             Err(Refusal::TooLarge) => return self.split(cx, txn).map(Detour::ReadRepair),
         }
         None
@@ -263,9 +267,8 @@ impl Updates {
 
     fn remove(&mut self, txn: TxnId) -> Option<Batch> {
         let batch = self.batches.remove(&txn)?;
-        for (key, _) in batch.claims.iter() {
-            self.busy.remove(key);
-        }
+        let others = self.batches.values().map(|other| &other.claims);
+        self.busy.remove(&batch.claims, others);
         self.queue.reconsider();
         Some(batch)
     }

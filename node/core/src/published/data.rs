@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::context::{Context, Then};
 use super::message::{Message, ReadSet, RoundId};
 use crate::cache::{Cache, Pinned};
-use crate::execute::Claim;
+use crate::claims::Claim;
 use crate::{DiskRequest, Item, Key, NodeId, Page, TxnError, TxnId, limits};
 
 /// The most reads that may wait for the Commit-set. Further ones time out at their coordinators.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::links::Life;
-use crate::execute::Claim;
+use crate::claims::Claim;
 use crate::locks::{GrantId, Timestamp};
 use crate::{Key, NodeId, NodeSet, Outcome, Page, Txn, TxnError, TxnId};
 

@@ -149,6 +149,8 @@ impl Published {
             lease: Duration::ZERO,
             min_copies: 1,
             slow: false,
+            watchers: 0,
+            owners: 0,
         }
     }
 
@@ -158,7 +160,9 @@ impl Published {
 
     fn admit(&mut self, request: RequestId, txn: Txn) -> Result<(), TxnError> {
         txn.checked_size()?;
-        if !self.cx.links.is_working() {
+        if !txn.is_plain() {
+            return Err(TxnError::Unsupported);
+        } else if !self.cx.links.is_working() {
             return Err(TxnError::Unavailable);
         } else if self.requests() >= self.max_requests {
             return Err(TxnError::Overloaded);
@@ -168,7 +172,7 @@ impl Published {
         let deadline = cx.now() + cx.timeout * TIMEOUTS_A_REQUEST;
         let client = Client { request, deadline };
         if txn.is_query() {
-            let read_set = ReadSet::Keys(txn.claims().into());
+            let read_set = ReadSet::Keys(txn.claims().keys);
             let purpose = Purpose::Client(client, txn);
             self.queries.begin(cx, purpose, read_set);
         } else {
@@ -247,10 +251,10 @@ impl Published {
         let (participant, _, mut site) = self.modules();
         match purpose {
             Purpose::Client(client, txn) => {
-                let claims = txn.claims();
+                let claims = txn.claims().keys;
                 let result = poll.and_then(|poll| {
                     let items = poll.into_items(claims.iter().map(|(key, _)| key));
-                    Workspace::new(&claims, items).run(&txn, Epoch::default())
+                    Workspace::new(&*claims, items).run(&txn, Epoch::default())
                 });
                 site.cx.io.answer(client.request, result);
             }

@@ -11,7 +11,8 @@ use super::context::{Context, Then};
 use super::data::{DataManager, Hold};
 use super::message::{Execution, Message, Progress, ReadSet, Update};
 use super::query::{Poll, Purpose, Queries};
-use crate::execute::{Claim, Workspace};
+use crate::claims::Claim;
+use crate::execute::Workspace;
 use crate::locks::{GrantId, Locks, Notice, Timestamp};
 use crate::table::Table;
 use crate::{Epoch, Instant, Item, Key, NodeId, NodeSet, TxnError, TxnId};
@@ -135,7 +136,7 @@ impl Participant {
             let items = poll.into_items(entry.claims.iter().map(|(key, _)| key));
             let counts = items.iter().map(|item| item.version.1);
             freshness = counts.fold(0, u64::saturating_add);
-            let mut workspace = Workspace::new(&entry.claims, items);
+            let mut workspace = Workspace::new(&*entry.claims, items);
             let result = workspace.run(&entry.update.txn, Epoch::default());
             writes = workspace.into_writes();
             result
@@ -220,7 +221,7 @@ impl Participant {
             return None;
         }
         let entry = self.entries.entry(update.id).or_insert_with(|| Entry {
-            claims: update.txn.claims().into(),
+            claims: update.txn.claims().keys,
             update,
             progress: Progress::Queued,
             coordinators: NodeSet::EMPTY,

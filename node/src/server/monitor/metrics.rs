@@ -61,7 +61,12 @@ impl Metrics {
     }
 
     /// Counts a transaction that this node has coordinated.
-    pub(crate) fn count(&self, is_query: bool, result: &Result<Outcome, TxnError>, took: Duration) {
+    pub(crate) fn count(
+        &self,
+        is_query: bool,
+        result: &Result<Outcome, TxnError>,
+        took: Option<Duration>,
+    ) {
         let kind = if is_query {
             &self.queries
         } else {
@@ -70,7 +75,9 @@ impl Metrics {
         let [ok, unavailable, overloaded, indeterminate, rejected] = &kind.results;
         match result {
             Ok(_) => {
-                kind.duration.observe(took.as_secs_f64());
+                if let Some(took) = took {
+                    kind.duration.observe(took.as_secs_f64());
+                }
                 ok
             }
             Err(TxnError::Unavailable) => unavailable,
@@ -112,6 +119,8 @@ impl Metrics {
         count("circlet_requests", "Requests in flight.", status.requests);
         count("circlet_locks", "Lock holders and waiters.", status.locks);
         count("circlet_staged", "Updates not yet released.", status.staged);
+        count("circlet_watchers", "Queries that wait.", status.watchers);
+        count("circlet_owners", "Owners that it knows.", status.owners);
         let disk = allocated_bytes(&self.data_dir) as f64;
         gauge("circlet_data_bytes", "Disk that the data takes.", disk);
         if let Some(bytes) = resident_bytes() {

@@ -1,4 +1,4 @@
-//! The clock that leases run on.
+//! The clock that leases and owners run on.
 
 use std::time::Duration;
 
@@ -12,6 +12,6 @@ const CLOCK: ClockId = ClockId::Boottime;
 #[cfg(not(target_os = "linux"))]
 const CLOCK: ClockId = ClockId::Monotonic;
 
-pub(super) fn now() -> Instant {
+pub fn now() -> Instant {
     Instant::after_origin(Duration::try_from(clock_gettime(CLOCK)).unwrap_or_default())
 }
