@@ -59,7 +59,7 @@ async fn a_bad_handshake_is_refused_and_the_node_goes_on() {
         (None, VERSION, "no certificates"),
         (Some(&foreign), VERSION, "BadSignature"),
         (Some(&expired), VERSION, "expired"),
-        (Some(&good), "circlet/2", "protocol"),
+        (Some(&good), "circlet/9", "protocol"),
     ];
     for (holder, version, reason) in cases {
         let refusal = match connect(&cluster, holder, version).await {
