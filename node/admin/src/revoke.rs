@@ -106,10 +106,10 @@ async fn tell(
             })
         });
         let connection = select_ok(dials).await?.0;
-        let answer = gossip::exchange(&connection, list, own).await;
-        if quic::was_refused(&connection) {
+        if quic::is_first_release(&connection) {
             anyhow::bail!("it runs the first release, which cannot revoke: upgrade it");
         }
+        let answer = gossip::exchange(&connection, list, own).await;
         connection.close(0u8.into(), b"");
         Ok(answer?)
     };

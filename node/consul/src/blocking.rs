@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use circlet_client::{Client, Guard, Item, KeyRange, Listing, Op, Outcome, Txn, limits};
+use circlet_client::{Client, Guard, Item, KeyRange, Listing, Op, Outcome, Txn};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
@@ -48,18 +48,12 @@ impl<'a> Blocking<'a> {
         guard: Guard,
         reads: &[Op],
     ) -> Result<Outcome> {
-        loop {
-            let wait = Op::Wait((self.until - Instant::now()).min(limits::WAIT));
-            let txn = Txn {
-                guards: vec![guard.clone()],
-                then: [&[wait], reads].concat(),
-                otherwise: reads.to_vec(),
-            };
-            let outcome = client.execute(txn).await?;
-            if !outcome.guards_held || Instant::now() >= self.until {
-                return Ok(outcome);
-            }
-        }
+        let txn = Txn {
+            guards: vec![guard],
+            then: [&[Op::Wait(self.until - Instant::now())], reads].concat(),
+            otherwise: reads.to_vec(),
+        };
+        Ok(client.execute(txn).await?)
     }
 
     /// Carries out `reads`, of which the first lists `range`, once `digest` of that listing differs
