@@ -125,10 +125,16 @@ pub fn print(text: impl Display) -> Result<()> {
 
 /// The same, for any bytes and without a newline.
 pub fn print_bytes(bytes: &[u8]) -> Result<()> {
+    print_while_read(bytes).map(drop)
+}
+
+/// The same, and says whether the reader is still there.
+pub(crate) fn print_while_read(bytes: &[u8]) -> Result<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to standard output"),
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => Err(error).context("cannot write to standard output"),
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use circlet_core::{Command, NodeId, NodeSet, Ring, Status, TxnError};
+use circlet_core::{Command, Epoch, NodeId, NodeSet, Ring, Status, TxnError};
 use circlet_transport::call::{Call, Order, Reply};
 use tokio::task::JoinSet;
 
@@ -72,6 +72,22 @@ impl Client {
             }
             tokio::time::sleep(POLL).await;
         }
+    }
+
+    /// Waits until later versions outrank any of a cluster that was in `epoch`. It does nothing
+    /// before an upgrade from the first release is finished.
+    #[doc(hidden)]
+    pub async fn outrank(&self, epoch: Epoch) -> Result<(), ClientError> {
+        for look in 0.. {
+            let (node, status) = self.serving_soon().await?;
+            if status.version < 2 || status.epoch >= epoch.outranking() {
+                break;
+            } else if look % LOOKS_AN_ORDER == 0 {
+                unless_refused(self.command(node, Command::Outrank(epoch)).await)?;
+            }
+            tokio::time::sleep(POLL).await;
+        }
+        Ok(())
     }
 
     /// Has a running node set its data aside and copy all of it again, and waits until it serves.

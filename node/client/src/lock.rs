@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
-use super::{Client, ClientError, misfit};
+use super::{Client, ClientError, FOREVER, misfit};
 use crate::{Fate, Guard, Holding, Key, Op, Owner, Txn, Value, Version};
 
 /// A key that this process has set while it was absent, and that is deleted when the process dies
@@ -31,14 +31,33 @@ impl Client {
     ) -> Result<Lock, ClientError> {
         let (key, value) = (key.into(), value.into());
         loop {
+            let attempt = self.lock_within(key.clone(), value.clone(), ttl, FOREVER);
+            if let Some(lock) = attempt.await? {
+                return Ok(lock);
+            }
+        }
+    }
+
+    /// The same, but gives `None` if the key still has a value after `wait`.
+    pub async fn lock_within(
+        &self,
+        key: impl Into<Key>,
+        value: impl Into<Value>,
+        ttl: Duration,
+        wait: Duration,
+    ) -> Result<Option<Lock>, ClientError> {
+        let (key, value) = (key.into(), value.into());
+        let end = Instant::now() + wait.min(FOREVER);
+        loop {
             let until_free = Txn {
                 guards: vec![Guard::Equals(key.clone(), None)],
                 then: Vec::new(),
-                otherwise: vec![Op::Wait(Duration::MAX)],
+                otherwise: vec![Op::Wait(end - Instant::now())],
             };
-            self.execute(until_free).await?;
-            if let Some(lock) = self.try_lock(key.clone(), value.clone(), ttl).await? {
-                return Ok(lock);
+            if !self.execute(until_free).await?.guards_held {
+                return Ok(None);
+            } else if let Some(lock) = self.try_lock(key.clone(), value.clone(), ttl).await? {
+                return Ok(Some(lock));
             }
         }
     }

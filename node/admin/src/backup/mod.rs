@@ -1,6 +1,7 @@
 //! Backups: of a cluster that serves, or salvaged from its disks, and restoring them.
 
 mod file;
+mod ownership;
 mod restore;
 mod salvage;
 

@@ -1,19 +1,21 @@
 //! Making a cluster's data equal to a backup, by transactions.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Seek;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use circlet_node::{Guard, Item, Key, Op, Txn, Value, limits};
+use circlet_node::{Fate, Guard, Item, Key, Op, OwnerId, Txn, Value, limits};
 
 use super::file::{Reader, Summary};
+use super::ownership::{Ownership, is_record};
 use super::save;
 use crate::{Contact, usage};
 
-/// A key takes a guard and an operation, and its bytes count in both.
-const BATCH_KEYS: usize = limits::TXN_STEPS / 2;
+/// A key takes a guard and up to three operations.
+const BATCH_STEPS: usize = limits::TXN_STEPS - 4;
 const BATCH_BYTES: usize = limits::TXN_BYTES / 8;
 const ATTEMPTS: usize = 10;
 
@@ -42,10 +44,16 @@ impl Verified {
         // In a file, so that the nodes need not hold their snapshot while all is written.
         let present = tempfile::tempfile().context("cannot make a temporary file")?;
         save(admin, &present).await?;
+        let owners = [&present, &self.file].map(|file| Ownership::read(from_start(file)?));
+        let [present_owners, owners] = owners;
+        let (present, backup) = ((&present, &present_owners?), (&self.file, &owners?));
         if !overwrite {
-            let mut differences = Differences::between(&present, &self.file)?;
-            while let Some(Difference { key, found, .. }) = differences.next()? {
-                if found.value.is_some() {
+            let mut differences = Differences::between(present, backup)?;
+            while let Some(Difference {
+                key, found, wanted, ..
+            }) = differences.next()?
+            {
+                if found.value.is_some() && found.value != wanted {
                     return Err(usage(format!(
                         "the cluster holds data that the backup does not, first at key {:?}. Nothing \
                      was changed: use an empty cluster, or --overwrite",
@@ -55,17 +63,19 @@ impl Verified {
             }
         }
 
-        let mut differences = Differences::between(&present, &self.file)?;
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        // Or a fencing token could be lower than one from before the restore.
+        admin
+            .explain(admin.outrank(self.summary.epoch).await)
+            .await?;
+        let mut differences = Differences::between(present, backup)?;
+        let mut batch = Batch::default();
         while let Some(difference) = differences.next()? {
-            bytes += difference.bytes();
-            batch.push(difference);
-            if batch.len() == BATCH_KEYS || bytes >= BATCH_BYTES {
-                apply(admin, &std::mem::take(&mut batch)).await?;
-                bytes = 0;
-            }
+            batch.add(difference, backup.1, admin).await?;
         }
-        apply(admin, &batch).await
+        for owner in backup.1.owners() {
+            batch.revive(owner, backup.1, 0, admin).await?;
+        }
+        batch.apply(admin).await
     }
 }
 
@@ -78,69 +88,139 @@ struct Difference {
     key: Key,
     found: Item,
     wanted: Option<Value>,
-}
-
-impl Difference {
-    fn bytes(&self) -> usize {
-        let values = self.found.value.iter().chain(&self.wanted);
-        2 * self.key.len() + values.map(Value::len).sum::<usize>()
-    }
+    /// It is alive in the backup.
+    holder: Option<(OwnerId, Fate)>,
 }
 
 /// Walks the cluster's keys and the backup's side by side.
 struct Differences<'a>([Side<'a>; 2]);
 
-/// A file, and its next key.
-type Side<'a> = (Reader<&'a File>, Option<(Key, Item)>);
+struct Side<'a> {
+    reader: Reader<&'a File>,
+    ownership: &'a Ownership,
+    next: Option<(Key, Item)>,
+}
+
+type Source<'a> = (&'a File, &'a Ownership);
 
 impl<'a> Differences<'a> {
-    fn between(present: &'a File, backup: &'a File) -> Result<Self> {
-        Ok(Self([
-            (from_start(present)?, None),
-            (from_start(backup)?, None),
-        ]))
+    fn between(present: Source<'a>, backup: Source<'a>) -> Result<Self> {
+        let side = |(file, ownership): Source<'a>| {
+            let (reader, next) = (from_start(file)?, None);
+            anyhow::Ok(Side {
+                reader,
+                ownership,
+                next,
+            })
+        };
+        Ok(Self([side(present)?, side(backup)?]))
     }
 
     fn next(&mut self) -> Result<Option<Difference>> {
         loop {
-            for (reader, head) in self.0.iter_mut().filter(|(_, head)| head.is_none()) {
-                *head = reader.next_item()?;
+            for side in self.0.iter_mut().filter(|side| side.next.is_none()) {
+                side.next = side.reader.next_item()?;
             }
-            let heads = self.0.iter().flat_map(|(_, head)| head);
+            let heads = self.0.iter().flat_map(|side| &side.next);
             let Some(key) = heads.map(|(key, _)| key).min().cloned() else {
                 return Ok(None);
             };
-            let [found, wanted] = self.0.each_mut().map(|(_, head)| {
-                let taken = head.take_if(|(next, _)| *next == key);
-                taken.map(|(_, item)| item).unwrap_or_default()
+            let [(found, present_holder), (wanted, mut holder)] = self.0.each_mut().map(|side| {
+                let taken = side.next.take_if(|(next, _)| *next == key);
+                let item = taken.map(|(_, item)| item).unwrap_or_default();
+                let holder = side.ownership.holder(&key, &item);
+                (item, holder)
             });
-            if found.value != wanted.value {
-                let wanted = wanted.value;
-                return Ok(Some(Difference { key, found, wanted }));
+            // The backup may have been taken between an owner's end and that of its keys.
+            let ended = holder.take_if(|(owner, _)| self.0[1].ownership.revival(*owner).is_none());
+            let is_gone = ended.is_some_and(|(_, fate)| fate == Fate::Delete);
+            let wanted = wanted.value.filter(|_| !is_gone);
+            if !is_record(&key) && (found.value != wanted || present_holder != holder) {
+                return Ok(Some(Difference {
+                    key,
+                    found,
+                    wanted,
+                    holder,
+                }));
             }
         }
     }
 }
 
-/// The guards make it safe to repeat, and keep it from undoing another client's write.
-async fn apply(admin: &Contact, batch: &[Difference]) -> Result<()> {
-    let (mut change, mut check) = (Txn::default(), Txn::default());
-    for Difference { key, found, wanted } in batch {
-        change
-            .guards
-            .push(Guard::Version(key.clone(), found.version));
-        change.then.push(match wanted {
+/// One transaction of a restore. Its guards make it safe to repeat, and keep it from undoing
+/// another client's write.
+#[derive(Default)]
+struct Batch {
+    change: Txn,
+    /// Holds if the change has been made.
+    check: Txn,
+    revived: HashSet<OwnerId>,
+    bytes: usize,
+}
+
+impl Batch {
+    async fn add(
+        &mut self,
+        difference: Difference,
+        owners: &Ownership,
+        admin: &Contact,
+    ) -> Result<()> {
+        let Difference {
+            key,
+            found,
+            wanted,
+            holder,
+        } = difference;
+        // An owned key is named in a guard, a write and three records.
+        let bytes = 5 * key.len() + wanted.as_ref().map_or(0, Value::len);
+        match holder {
+            // With its key, so that neither an expiry nor an interruption can part them.
+            Some((owner, _)) => self.revive(owner, owners, bytes, admin).await?,
+            None => self.make_room(bytes, admin).await?,
+        }
+        let guard = Guard::Version(key.clone(), found.version);
+        self.change.guards.push(guard);
+        self.change.then.push(match &wanted {
             Some(value) => Op::Write(key.clone(), value.clone()),
             None => Op::Delete(key.clone()),
         });
-        check
-            .guards
-            .push(Guard::Equals(key.clone(), wanted.clone()));
+        let own = holder.map(|(owner, fate)| Op::Own(key.clone(), owner, fate));
+        self.change.then.extend(own);
+        self.check.guards.push(Guard::Equals(key, wanted));
+        Ok(())
     }
-    if !holds(admin, change).await? && !holds(admin, check).await? {
-        bail!("another client wrote during the restore, which is incomplete: run it again");
+
+    /// Begins or renews an owner, in a batch that has room for `bytes` more.
+    async fn revive(
+        &mut self,
+        owner: OwnerId,
+        owners: &Ownership,
+        bytes: usize,
+        admin: &Contact,
+    ) -> Result<()> {
+        let (begin, own_bytes) = owners.revival(owner).context("an owner is missing")?;
+        self.make_room(bytes + own_bytes, admin).await?;
+        if self.revived.insert(owner) {
+            self.change.then.push(begin);
+        }
+        Ok(())
     }
-    Ok(())
+
+    async fn make_room(&mut self, bytes: usize, admin: &Contact) -> Result<()> {
+        let steps = self.change.guards.len() + self.change.then.len();
+        if steps > BATCH_STEPS || (steps > 0 && self.bytes + bytes > BATCH_BYTES) {
+            std::mem::take(self).apply(admin).await?;
+        }
+        self.bytes += bytes;
+        Ok(())
+    }
+
+    async fn apply(self, admin: &Contact) -> Result<()> {
+        if !holds(admin, self.change).await? && !holds(admin, self.check).await? {
+            bail!("another client wrote during the restore, which is incomplete: run it again");
+        }
+        Ok(())
+    }
 }
 
 async fn holds(admin: &Contact, txn: Txn) -> Result<bool> {

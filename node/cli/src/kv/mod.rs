@@ -1,14 +1,17 @@
 //! `circlet kv`: transactions from the shell.
 
+mod lock;
 mod output;
+mod ranges;
+mod watch;
 mod words;
 
 use std::ffi::OsString;
 use std::io::Read;
 
 use anyhow::{Context, Result};
-use circlet_admin::CLIENT;
-use circlet_node::{ClientError, Guard, Op, Txn, Value, Version, limits};
+use circlet_admin::{CLIENT, Contact};
+use circlet_node::{ClientError, Guard, Op, Outcome, Txn, Value, Version, limits};
 
 use self::words::bytes;
 use super::connection::Connection;
@@ -37,6 +40,19 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Once(Once),
+    /// Print the keys that begin with a prefix, in order, with their values
+    List(ranges::List),
+    /// Print the changes to a key or a prefix, as they come
+    Watch(watch::Watch),
+    /// Run a command while holding a lock
+    Lock(lock::Lock),
+}
+
+/// The commands that are one transaction.
+#[derive(clap::Subcommand)]
+enum Once {
     /// Print the values of keys, all read at one instant
     #[command(
         after_help = "Examples:\n  circlet kv get a b\n  circlet kv get logo --raw > logo.png"
@@ -62,10 +78,15 @@ enum Command {
         stdin: bool,
     },
     /// Remove keys, all at one instant
-    #[command(after_help = "Example:\n  circlet kv delete a b")]
+    #[command(
+        after_help = "Examples:\n  circlet kv delete a b\n  circlet kv delete --prefix jobs/"
+    )]
     Delete {
-        #[arg(required = true, value_name = "KEY")]
+        #[arg(required_unless_present = "prefix", value_name = "KEY")]
         keys: Vec<OsString>,
+        /// Remove the keys that begin with this. Over 4 MiB of them go in several steps
+        #[arg(long, conflicts_with = "keys")]
+        prefix: Option<OsString>,
     },
     /// Set a key only if it is as expected, and otherwise print what it holds
     #[command(
@@ -100,16 +121,41 @@ Examples:
 }
 
 pub(crate) fn run(args: Args) -> Result<Exit> {
-    let is_get = matches!(args.command, Command::Get { .. });
-    let raw = matches!(args.command, Command::Get { raw: true, .. });
-    let txn = args.command.into_txn()?;
-    let client = args.connection.open(CLIENT)?;
-    let (result, is_definite) = block_on(async {
-        let result = client.execute(txn.clone()).await;
-        let is_definite = result.as_ref().is_err_and(ClientError::is_definite);
-        Ok((client.explain(result).await, is_definite))
-    })?;
-    let outcome = match result {
+    let (json, connect) = (args.json, || args.connection.open(CLIENT));
+    block_on(async {
+        match args.command {
+            Command::List(list) => ranges::list(&connect()?, list, json).await,
+            Command::Watch(watch) => watch::run(&connect()?, watch, json).await,
+            Command::Lock(lock) => lock::run(&connect()?, lock).await,
+            Command::Once(Once::Delete {
+                prefix: Some(prefix),
+                ..
+            }) => ranges::delete(&connect()?, prefix, json).await,
+            Command::Once(command) => {
+                let is_get = matches!(command, Once::Get { .. });
+                let raw = matches!(command, Once::Get { raw: true, .. });
+                let (txn, client) = (command.into_txn()?, connect()?);
+                let result = client.execute(txn.clone()).await;
+                let lacks = |it: &Outcome| it.reads.iter().any(|item| item.value.is_none());
+                let is_missing = is_get && result.as_ref().is_ok_and(lacks);
+                let exit = conclude(&client, &txn, result, json, if raw { "" } else { "\n" });
+                let exit = exit.await?;
+                Ok(if is_missing { Exit::Invalid } else { exit })
+            }
+        }
+    })
+}
+
+/// Prints what came of a transaction.
+async fn conclude(
+    client: &Contact,
+    txn: &Txn,
+    result: Result<Outcome, ClientError>,
+    as_json: bool,
+    ending: &str,
+) -> Result<Exit> {
+    let is_definite = result.as_ref().is_err_and(ClientError::is_definite);
+    let outcome = match client.explain(result).await {
         Ok(outcome) => outcome,
         Err(error) if is_definite => return Err(error),
         Err(error) => {
@@ -117,24 +163,23 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
             return Ok(Exit::Unknown);
         }
     };
-    if args.json {
-        output::json(&txn, &outcome)?;
+    if as_json {
+        output::json(txn, &outcome)?;
     } else {
-        output::text(&txn, &outcome, if raw { "" } else { "\n" })?;
+        output::text(txn, &outcome, ending)?;
     }
-    let is_missing = is_get && outcome.reads.iter().any(|item| item.value.is_none());
-    Ok(if is_missing || !outcome.guards_held {
-        Exit::Invalid
-    } else {
+    Ok(if outcome.guards_held {
         Exit::Valid
+    } else {
+        Exit::Invalid
     })
 }
 
-impl Command {
+impl Once {
     fn into_txn(self) -> Result<Txn> {
         Ok(match self {
             Self::Get { keys, .. } => Txn::new(keys.into_iter().map(bytes).map(Op::Read)),
-            Self::Delete { keys } => Txn::new(keys.into_iter().map(bytes).map(Op::Delete)),
+            Self::Delete { keys, .. } => Txn::new(keys.into_iter().map(bytes).map(Op::Delete)),
             Self::Put { key, value, .. } => {
                 let value = value.map(bytes).map_or_else(standard_input, Ok)?;
                 Txn::new([Op::Write(bytes(key), value)])

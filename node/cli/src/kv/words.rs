@@ -3,12 +3,14 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use circlet_node::{Epoch, Guard, Op, Txn, Value, Version};
+use circlet_node::{Epoch, Guard, KeyRange, Op, Txn, Value, Version};
 
 pub(super) const GRAMMAR: &str = "\
 A transaction is OP..., or: if GUARD... then OP... [else OP...]
   OP:     get KEY | put KEY VALUE | delete KEY | append KEY VALUE | add KEY INTEGER
-  GUARD:  equals KEY VALUE | absent KEY | version KEY VERSION | at-least KEY INTEGER";
+          | list PREFIX | count PREFIX | delete-prefix PREFIX
+  GUARD:  equals KEY VALUE | absent KEY | version KEY VERSION | at-least KEY INTEGER
+          | at-most PREFIX COUNT | unchanged PREFIX FINGERPRINT";
 
 pub(super) fn bytes(word: OsString) -> Value {
     word.into_vec().into()
@@ -57,6 +59,17 @@ pub(super) fn parse(words: Vec<OsString>) -> Result<Txn, String> {
                 "absent" => Guard::Equals(next()?, None),
                 "version" => Guard::Version(next()?, version(&text(&next()?)).map_err(blame)?),
                 "at-least" => Guard::AtLeast(next()?, integer(next()?)?),
+                "at-most" => {
+                    let (range, most) = (KeyRange::prefix(next()?), integer(next()?)?);
+                    let most = most
+                        .try_into()
+                        .map_err(|_| blame(format!("{most} is no count")))?;
+                    Guard::AtMostKeys(range, most)
+                }
+                "unchanged" => {
+                    let range = KeyRange::prefix(next()?);
+                    Guard::Unchanged(range, text(&next()?).parse().map_err(blame)?)
+                }
                 _ => return Err(blame("expected a guard".into())),
             }),
             (_, "get") => ops.push(Op::Read(next()?)),
@@ -64,6 +77,9 @@ pub(super) fn parse(words: Vec<OsString>) -> Result<Txn, String> {
             (_, "delete") => ops.push(Op::Delete(next()?)),
             (_, "append") => ops.push(Op::Append(next()?, next()?)),
             (_, "add") => ops.push(Op::Add(next()?, integer(next()?)?)),
+            (_, "list") => ops.push(Op::List(KeyRange::prefix(next()?), None)),
+            (_, "count") => ops.push(Op::Count(KeyRange::prefix(next()?))),
+            (_, "delete-prefix") => ops.push(Op::DeleteRange(KeyRange::prefix(next()?))),
             _ => return Err(blame("expected an operation".into())),
         }
     }
@@ -107,6 +123,8 @@ mod tests {
             ("get a else get b", "word 3, \"else\": expected an op"),
             ("if then get a", "word 2, \"then\": expected a guard"),
             ("if version a 3 then", "not a version"),
+            ("if at-most a -1 then", "-1 is no count"),
+            ("if unchanged a 12 then", "not a fingerprint"),
             ("if absent a", "no `then`"),
         ] {
             assert!(read(line).unwrap_err().contains(problem), "{line}");

@@ -22,6 +22,15 @@ pub(super) fn fence_epoch(epoch: Epoch) -> Epoch {
     Epoch((epoch.0 / FENCE_EPOCHS + 2) * FENCE_EPOCHS)
 }
 
+impl Epoch {
+    /// Where [`Command::Outrank`] of this epoch leads.
+    #[doc(hidden)]
+    pub fn outranking(self) -> Self {
+        // Far below the epochs that a view may not have.
+        Self(fence_epoch(Self(self.0.min(u64::MAX / 4))).0 + FENCE_EPOCHS)
+    }
+}
+
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Succession {
     reconfiguration: Option<Reconfiguration>,
@@ -58,11 +67,7 @@ impl Succession {
                 self.reconfiguration = (!is_done).then_some((ring, addresses));
             }
             Command::Renew(epoch) => self.renewal |= epoch == cx.epoch(),
-            Command::Outrank(epoch) => {
-                // Far below the epochs that a view may not have.
-                let epoch = Epoch(epoch.0.min(u64::MAX / 4));
-                self.least = Epoch(fence_epoch(epoch).0 + FENCE_EPOCHS);
-            }
+            Command::Outrank(epoch) => self.least = epoch.outranking(),
             Command::Fence(dead) => self.dead = (dead & cx.quorums.members) - NodeSet::of(cx.me()),
             Command::Leave => {}
         }
