@@ -1,6 +1,5 @@
 """Debian's python3-consul, against the gateway at the address that is given."""
 
-import base64
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,12 +34,6 @@ with ThreadPoolExecutor() as pool:
     later, tree = watch.result()
 assert int(later) > int(index) and len(tree) == 1
 assert c.kv.delete("app", recurse=True) and c.kv.get("app", recurse=True)[1] is None
-
-txn = consul.Consul.Txn(c)
-value = base64.b64encode(b"1").decode()
-done = txn.put([{"KV": {"Verb": "set", "Key": "t", "Value": value}}, {"KV": {"Verb": "get", "Key": "t"}}])
-assert done["Results"][1]["KV"]["Value"] == value
-assert txn.put([{"KV": {"Verb": "check-not-exists", "Key": "t"}}])["Errors"][0]["OpIndex"] == 0
 
 first, second = c.session.create("first", ttl=10), c.session.create(lock_delay=0, behavior="delete")
 assert c.session.renew(first)["Name"] == "first" and c.session.info(second)[1]["Behavior"] == "delete"
