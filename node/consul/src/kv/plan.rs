@@ -1,6 +1,6 @@
 //! What Consul's verbs mean, as one guarded transaction. This does no I/O.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use circlet_client::{Fate, Guard, Holding, Item, Key, KeyRange, Listing, Op, OwnerId, Txn};
@@ -68,10 +68,6 @@ struct State {
 }
 
 impl State {
-    fn is_plain(&self) -> bool {
-        self.claimant.is_none() && self.extras.is_none() && self.bar.is_none()
-    }
-
     fn has_index(&self, index: u64) -> Result<(), Refusal> {
         (self.index == Some(index))
             .then_some(())
@@ -87,8 +83,8 @@ impl State {
 pub(super) struct Plan<'a> {
     belief: &'a Belief,
     states: BTreeMap<Key, State>,
-    /// The keys whose versions the plan depends on.
-    guarded: BTreeSet<Key>,
+    /// What the plan depends on, for each key or record.
+    guards: BTreeMap<Key, Guard>,
     /// The prefixes that have been deleted.
     felled: Vec<Key>,
     txn: Txn,
@@ -107,7 +103,7 @@ impl<'a> Plan<'a> {
         let mut plan = Self {
             belief,
             states: BTreeMap::new(),
-            guarded: BTreeSet::new(),
+            guards: BTreeMap::new(),
             felled: Vec::new(),
             txn: Txn::default(),
         };
@@ -117,8 +113,7 @@ impl<'a> Plan<'a> {
                 .then
                 .extend(fetch(step).iter().flat_map(Fetch::ops));
         }
-        let guard = |key: Key| Guard::Version(key.clone(), belief.item(&key).version);
-        plan.txn.guards.extend(plan.guarded.into_iter().map(guard));
+        plan.txn.guards.extend(plan.guards.into_values());
         Ok(plan.txn)
     }
 
@@ -179,14 +174,21 @@ impl<'a> Plan<'a> {
             }),
             bar: barred_by(&bar),
         };
-        self.guarded.extend(records);
+        // Other writes need not take turns.
+        let depends_on_item = !matches!(verb, Verb::Set | Verb::Delete)
+            || state.claimant.is_some()
+            || Extras::of(&extras).lock_index > 0;
+        for (key, record) in records.into_iter().zip([holding, extras, bar]) {
+            self.guards
+                .insert(key.clone(), Guard::Equals(key, record.value));
+        }
         if let Some(state) = self.states.get(key) {
             return *state;
         } else if self.felled.iter().any(|prefix| key.starts_with(prefix)) {
             state = felled(state);
-        } else if !(state.is_plain() && matches!(verb, Verb::Set | Verb::Delete)) {
-            // Writes to a plain key need not take turns.
-            self.guarded.insert(key.clone());
+        } else if depends_on_item {
+            self.guards
+                .insert(key.clone(), Guard::Version(key.clone(), item.version));
         }
         state
     }

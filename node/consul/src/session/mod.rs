@@ -50,7 +50,9 @@ pub(crate) async fn create(client: &Client, body: &[u8]) -> Result<Reply> {
     if !terms.lock_delay.is_zero() {
         ops.push(begin_shadow(id, ttl.map(|ttl| ttl + terms.lock_delay)));
     }
-    insist(client, Txn::new(ops)).await?;
+    insist(client, Txn::new(ops))
+        .await
+        .map_err(Failure::repeatable)?;
     Ok(Reply::json(json!({"ID": id.to_string()})))
 }
 
