@@ -15,9 +15,9 @@ mod storage;
 pub use circlet_client::{
     Client, ClientConfig, ClientError, ClientOptions, KeyWatch, Lock, Owner, RangeWatch, Snapshot,
 };
-#[doc(hidden)]
-pub use circlet_consul::Gateway;
 pub use circlet_consul::HttpConfig;
+#[doc(hidden)]
+pub use circlet_consul::{Gateway, Serving};
 pub use circlet_core::{
     Command, Epoch, Fate, Fingerprint, Guard, Hindrance, Holding, Item, Key, KeyRange, Listing,
     NodeId, NodeSet, Op, Outcome, OwnerId, OwnerRecord, Protocol, Ring, Spec, Status, Txn,

@@ -25,12 +25,13 @@ use circlet_transport::pki::Holder;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLock, Semaphore};
 
 use self::backend::Backend;
 use self::routes::Routes;
 
 const MOST_CONNECTIONS: u64 = 4096;
+const DRAIN_WITHIN: Duration = Duration::from_secs(5);
 
 /// Where and how the HTTP API is served. In a file, relative paths start from the file's folder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -108,7 +109,7 @@ impl Gateway {
 
     /// Reads the files, and serves until the process ends. It has a thread of its own, so that
     /// long bodies hold up no node's heartbeats. Only TLS has a use for `revoked`.
-    pub fn start(self, revoked: Option<Revoked>) -> Result<(), Error> {
+    pub fn start(self, revoked: Option<Revoked>) -> Result<Serving, Error> {
         let cannot = |cause| Error::system("start serving HTTP", cause);
         let backend = Arc::new(Backend::load(self.config, revoked)?);
         let connections = connections();
@@ -125,7 +126,9 @@ impl Gateway {
             address: self.address,
             // The rest is left for writes and renewals.
             watches: Semaphore::new(connections / 4 * 3),
+            updates: RwLock::new(()),
         });
+        let serving = Serving(routes.clone());
         let handler = move |request, body| Box::pin(routes.clone().answer(request, body)) as _;
         let tls = backend.is_secret().then(|| backend.clone() as Arc<dyn Tls>);
         let mut runtime = tokio::runtime::Builder::new_current_thread();
@@ -153,7 +156,21 @@ impl Gateway {
             .name("http".into())
             .spawn(serve)
             .map_err(cannot)?;
-        reported.recv().map_or(Ok(()), |cause| Err(cannot(cause)))
+        reported
+            .recv()
+            .map_or(Ok(serving), |cause| Err(cannot(cause)))
+    }
+}
+
+/// A gateway that has started.
+pub struct Serving(Arc<Routes>);
+
+impl Serving {
+    /// Refuses further updates and waits for those under way, which the end of the process would
+    /// leave in doubt.
+    pub async fn drain(&self) {
+        let drained = tokio::time::timeout(DRAIN_WITHIN, self.0.updates.write());
+        std::mem::forget(drained.await);
     }
 }
 

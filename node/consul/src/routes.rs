@@ -9,7 +9,7 @@ use circlet_http::{
 };
 use percent_encoding::percent_decode_str;
 use serde_json::json;
-use tokio::sync::Semaphore;
+use tokio::sync::{RwLock, Semaphore};
 
 use crate::backend::Backend;
 use crate::blocking::Blocking;
@@ -27,12 +27,18 @@ pub(crate) struct Routes {
     pub(crate) address: SocketAddr,
     /// A seat for each query that may wait.
     pub(crate) watches: Semaphore,
+    /// Each update shares it, and a gateway that stops takes it for good.
+    pub(crate) updates: RwLock<()>,
 }
 
 impl Routes {
     pub(crate) async fn answer(self: Arc<Self>, request: Request, body: Bytes) -> Response {
         let answer = async {
             self.check_sender(&request)?;
+            let update = (request.method != Method::GET).then(|| self.updates.try_read());
+            let _update = update
+                .transpose()
+                .map_err(|_| Failure::try_again("the gateway is stopping"))?;
             let mut params = Params::of(request.uri.query().unwrap_or_default())?;
             let reply = self.route(&request, &mut params, body).await?;
             Ok(reply.into_response(params.is_pretty))

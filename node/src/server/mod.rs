@@ -14,6 +14,7 @@ mod stopping;
 use std::sync::Arc;
 use std::time::Duration;
 
+use circlet_consul::Serving;
 use circlet_core::Node;
 use circlet_transport::call::Reply;
 use circlet_transport::pki::{Holder, Identity};
@@ -29,7 +30,7 @@ pub(crate) use self::renewal::load as credentials;
 use self::revoked::Revoked;
 use self::stopping::{Signals, Stage};
 use crate::storage::{Folder, Worker};
-use crate::{Config, Credentials, Error, Gateway, Protocol};
+use crate::{Config, Credentials, Error, Gateway, HttpConfig, Protocol};
 
 /// Batches of frames that may wait for the core. Beyond that, QUIC holds their senders back.
 const WAITING_BATCHES: usize = 64;
@@ -51,9 +52,16 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     };
     let (mut storage, mut stored) = open()?;
     let metrics = Arc::new(Metrics::new(config.data_dir.clone()));
-    let (endpoint, peers, clients, mut inbox) = listen(&config, credentials, &metrics).await?;
+    let revoked = Arc::new(Revoked::load(&config, &credentials)?);
+    let (endpoint, peers, clients, mut inbox) =
+        listen(&config, credentials, revoked.clone(), &metrics).await?;
+    let gateway = config
+        .http
+        .clone()
+        .map(|http| serve_http(http, revoked))
+        .transpose()?;
     let stage = inbox.stage.clone();
-    let mut stop = std::pin::pin!(signals.stop(&stage, &clients));
+    let mut stop = std::pin::pin!(signals.stop(gateway, &stage, &clients));
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     tokio::spawn(heap::keep_trimmed());
     loop {
@@ -83,26 +91,27 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     stopped
 }
 
+fn serve_http(config: HttpConfig, revoked: Arc<Revoked>) -> Result<Serving, Error> {
+    let gateway = Gateway::bind(config)?;
+    tracing::info!(address = %gateway.address(), "serving the HTTP API");
+    gateway.start(Some(Arc::new(move |holder| {
+        Box::pin(revoked.strikes(holder))
+    })))
+}
+
 /// Opens the node's sockets, and starts the tasks that serve them.
 async fn listen(
     config: &Config,
     credentials: Credentials,
+    revoked: Arc<Revoked>,
     metrics: &Arc<Metrics>,
 ) -> Result<(Endpoint, Arc<Peers>, Arc<Clients>, Inbox), Error> {
-    let revoked = Arc::new(Revoked::load(config, &credentials)?);
     let found = quic::resolve(&config.listen).await;
     let found =
         found.map_err(|cause| Error::system(format!("resolve {}", config.listen), cause))?;
     let address = found[0];
     let endpoint = quic::listen(address, &credentials)?;
     let inquiries = monitor::start(config, address, metrics.clone()).await?;
-    if let Some(http) = &config.http {
-        let (gateway, revoked) = (Gateway::bind(http.clone())?, revoked.clone());
-        tracing::info!(address = %gateway.address(), "serving the HTTP API");
-        gateway.start(Some(Arc::new(move |holder| {
-            Box::pin(revoked.strikes(holder))
-        })))?;
-    }
     tracing::info!(node = %config.id, %address, protocol = %config.protocol, "listening");
     if config.protocol == Protocol::Published {
         tracing::warn!(

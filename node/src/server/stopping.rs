@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use circlet_consul::Serving;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
@@ -34,11 +35,19 @@ impl Signals {
     }
 
     /// Ends when the node may stop: after one signal and a hand-over, or at once after a second.
-    pub(super) async fn stop(mut self, stage: &watch::Sender<Stage>, clients: &Clients) {
+    pub(super) async fn stop(
+        mut self,
+        gateway: Option<Serving>,
+        stage: &watch::Sender<Stage>,
+        clients: &Clients,
+    ) {
         self.next().await;
         tracing::info!("handing over; another signal stops the node at once");
-        stage.send_replace(Stage::HandingOver);
         let handed_over = async {
+            if let Some(gateway) = gateway {
+                gateway.drain().await;
+            }
+            stage.send_replace(Stage::HandingOver);
             let _ = stage.subscribe().wait_for(|it| *it == Stage::Left).await;
             let _ = tokio::time::timeout(LINGER, clients.all_gone()).await;
         };

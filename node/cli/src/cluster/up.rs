@@ -1,10 +1,11 @@
 //! `circlet cluster up`: every node of a cluster as a process on this machine.
 
 use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use anyhow::Result;
 use circlet_admin::{CLIENT, DEFAULT_DIR, Folder, run_locally};
-use circlet_node::{Gateway, HttpConfig, Spec, Status};
+use circlet_node::{Gateway, HttpConfig, Serving, Spec, Status};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cli::{Exit, print, usage};
@@ -41,17 +42,21 @@ pub(super) async fn run(args: Args) -> Result<Exit> {
     let gateway = gateway.transpose().map_err(usage)?;
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
+    let serving = OnceLock::<Serving>::new();
     let end = async {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+        }
+        if let Some(serving) = serving.get() {
+            serving.drain().await;
         }
     };
     let on_ready = |it: Status| {
         let mut line = format!("ready: {} on {}", it.ring.spec(), it.readers);
         if let Some(gateway) = gateway {
             line += &format!(", at http://{}", gateway.address());
-            gateway.start(None)?;
+            let _ = serving.set(gateway.start(None)?);
         }
         print(line)
     };

@@ -266,6 +266,34 @@ fn what_is_foreign_too_large_or_unsupported_is_refused() {
 }
 
 #[test]
+fn a_gateway_that_stops_finishes_its_updates_and_takes_no_more() {
+    let mut cluster = Cluster::new("rowa:1");
+    let count = |address: String, key: usize| {
+        let (mut wire, mut done) = (Wire::plain(&address), 0);
+        loop {
+            match wire.ask(&format!("PUT kv/{key}"), &(done + 1).to_string()) {
+                Ok(answer) if answer.status == 200 => done += 1,
+                _ => return done,
+            }
+        }
+    };
+    let writers = [0, 1, 2, 3].map(|key| {
+        let address = cluster.address.clone();
+        std::thread::spawn(move || count(address, key))
+    });
+    eventually("all write", || {
+        cluster.ok("GET kv/?keys", "") == json!(["0", "1", "2", "3"])
+    });
+    cluster.down();
+    let done = writers.map(|writer| writer.join().unwrap());
+    cluster.up("");
+    assert_eq!(
+        [0, 1, 2, 3].map(|key| cluster.ok(&format!("GET kv/{key}?raw"), "")),
+        done
+    );
+}
+
+#[test]
 fn an_unknown_outcome_says_so() {
     let cluster = Cluster::new("rowa:1");
     cluster.ok("PUT kv/a", "1");

@@ -185,3 +185,20 @@ fn a_mistake_gets_its_line_and_a_hint() {
         assert_contains(&refusal, &[&format!("s.toml, line {line}: "), hint]);
     }
 }
+
+#[test]
+#[ignore = "needs Python"]
+fn the_store_is_valid_through_http() {
+    let runs = ["register", "range", "watch", "lock"].map(|workload| {
+        let mut command = Command::new(CIRCLET);
+        command.args(["run", "--json", "--workload", workload, "--system"]);
+        command.arg(format!("{EXAMPLE}/../circlet-http/circlet-http.toml"));
+        command.args(["--param", &format!("circlet={CIRCLET}")]);
+        let flags = "--rate 30 --nemesis kill:one --nemesis-interval 1 --time-limit 4";
+        command.args(PATIENTLY.split(' ')).args(flags.split(' '));
+        Circlet::start(command, &[])
+    });
+    for mut run in runs {
+        assert_eq!(faults(&run.results(0)), "kill");
+    }
+}
