@@ -1,5 +1,6 @@
 //! `circlet cluster` and `circlet kv`, as an operator runs them.
 
+mod coordination;
 mod salvage;
 mod upgrade;
 
