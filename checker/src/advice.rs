@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::history::{Id, Op, Result};
-use crate::{History, Level, Model, Options, maelstrom};
+use crate::{History, Level, Model, Options};
 
 const MOST_NAMES: usize = 5;
 
@@ -13,7 +13,7 @@ pub(crate) fn unused(
     model: Model,
     is_of_transactions: bool,
 ) -> Result<Option<String>> {
-    let is_unused = |op: &&Op| match maelstrom::functions(model) {
+    let is_unused = |op: &&Op| match model.functions() {
         Some(own) => !own.contains(&op.f),
         None if is_of_transactions => !history.is_transaction(op),
         None => !op.has_a_model(),

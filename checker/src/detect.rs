@@ -1,7 +1,7 @@
 //! Tells a history's model from its operations.
 
 use crate::history::{Id, Node, Op, Result};
-use crate::{Error, History, Model, maelstrom};
+use crate::{Error, History, Model};
 
 impl Model {
     /// The model that a history's operations point to. It is an error if none does. `independent`
@@ -80,11 +80,28 @@ impl Model {
         };
         let by_names = || {
             let model = history.ops.iter().find_map(by_name)?;
-            let is_own = |op: &Op| maelstrom::functions(model).is_some_and(|it| it.contains(&op.f));
+            let is_own = |op: &Op| model.functions().is_some_and(|it| it.contains(&op.f));
             let mut others = history.ops.iter().filter(|op| op.f.is_function());
             others.all(is_own).then_some(model)
         };
-        let found = (history.ops.iter().find_map(by_update))
+        // These share the names of their operations with other models.
+        let by_form = |op: &Op| {
+            let input = history.node(op.input);
+            let has = |name| (input.entries().into_iter().flatten()).any(|it| it.0.text() == Some(name));
+            match op.f {
+                Id::WATCH if has("range") => Some(Self::Watch),
+                Id::ACQUIRE if has("ttl-ms") => Some(Self::Lock),
+                _ => None,
+            }
+        };
+        let has_range = |op: &Op| {
+            let steps = history.node(op.input).list().into_iter().flatten();
+            (steps.filter_map(Node::tuple))
+                .any(|[f, _, _]| matches!(f.text(), Some("scan" | "count" | "delete")))
+        };
+        let found = (history.ops.iter().find_map(by_form))
+            .or_else(|| history.ops.iter().any(has_range).then_some(Self::Range))
+            .or_else(|| history.ops.iter().find_map(by_update))
             .or_else(by_names)
             .or_else(|| reads().find_map(by_read))
             .or_else(by_first_state);

@@ -81,6 +81,10 @@ impl Findings {
         recast
     }
 
+    pub(crate) fn witnesses(&self) -> impl Iterator<Item = &Anomaly> {
+        self.by_name.values().flat_map(|(_, kept)| kept)
+    }
+
     pub(crate) fn count(&self) -> u64 {
         self.by_name.values().map(|(count, _)| count).sum()
     }
@@ -199,7 +203,8 @@ impl Explain for History {
                 kind: op.outcome,
                 text: match op.f {
                     Id::NIL | Id::TXN => shown,
-                    Id::ACQUIRE | Id::RELEASE => f.to_owned(),
+                    Id::ACQUIRE if value.get("ttl-ms").is_some() => format!("{f} {shown}"),
+ Id::ACQUIRE | Id::RENEW | Id::RELEASE => f.to_owned(),
                     _ => format!("{f} {shown}"),
                 },
             });

@@ -24,13 +24,16 @@ mod detect;
 mod explain;
 mod invariant;
 mod linear;
+mod lock;
 mod lost;
 mod maelstrom;
 mod objects;
 mod options;
 mod plain;
+mod range_step;
 mod report;
 mod txn;
+mod watch;
 
 use circlet_history::parts as history;
 pub use circlet_history::{
@@ -43,6 +46,8 @@ use crate::history::{Inits, Object};
 pub use crate::linear::{Call, StateMachine, check_linearizable};
 use crate::lost::Losses;
 pub use crate::options::{Model, Options};
+#[doc(hidden)]
+pub use crate::range_step::RangeStep;
 pub use crate::report::{Anomaly, Edge, Report, StableLatencies, Verdict, Witness};
 pub use crate::txn::Level;
 
@@ -57,18 +62,15 @@ pub fn check(history: &History, options: &Options) -> Result<Report, Error> {
         consistency_models: levels,
         ..options.clone()
     };
-    let is_of_transactions = matches!(
-        options.model,
-        Model::ListAppend | Model::RwRegister | Model::LongFork
-    );
+    let is_of_transactions = options.model.takes_isolation() || options.model == Model::LongFork;
     let mut warnings = Vec::from_iter(advice::unused(history, options.model, is_of_transactions)?);
     warnings.extend(idle_levels);
     let heeds_time = match options.model {
-        Model::ListAppend | Model::RwRegister => txn::heeds_time(options),
+        model if model.takes_isolation() => txn::heeds_time(options),
         Model::Bank | Model::LongFork | Model::Echo | Model::UniqueIds => false,
         _ => options.consistency_models != [Level::Sequential],
     };
-    let is_of_objects = !is_of_transactions && maelstrom::functions(options.model).is_none();
+    let is_of_objects = !is_of_transactions && options.model.functions().is_none();
     let has_tuples = is_of_objects && !options.independent && history.has_tuples();
     if has_tuples {
         warnings.push("the values are [key value] tuples, so each key is checked on its own, as with --independent".into());
@@ -77,6 +79,9 @@ pub fn check(history: &History, options: &Options) -> Result<Report, Error> {
         options.independent |= has_tuples;
         match options.model {
             Model::ListAppend | Model::RwRegister => txn::check(history, options),
+            Model::Range => txn::range::check(history, options),
+            Model::Watch => watch::check(history, options),
+            Model::Lock => lock::check(history, options),
             Model::LongFork => invariant::long_fork::check(history, options),
             Model::Echo => maelstrom::echo::check(history, options),
             Model::UniqueIds => maelstrom::unique_ids::check(history, options),

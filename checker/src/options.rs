@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::history::Result;
+use crate::history::{Id, Result};
 use crate::{Error, Level, Limits, Value};
 
 /// What the operations of a history mean.
@@ -46,6 +46,12 @@ pub enum Model {
     GSet,
     /// Logs whose messages are sent, and then polled by their offsets.
     Kafka,
+    /// Transactions that write keys, and scan, count and delete ranges of them.
+    Range,
+    /// Watchers of ranges, who are told of the writes in order.
+    Watch,
+    /// Locks that expire, with or without fencing tokens.
+    Lock,
 }
 
 impl Model {
@@ -67,6 +73,9 @@ impl Model {
         Self::Broadcast,
         Self::GSet,
         Self::Kafka,
+        Self::Range,
+        Self::Watch,
+        Self::Lock,
     ];
 
     /// Its name on the command line.
@@ -88,7 +97,29 @@ impl Model {
             Self::Broadcast => "broadcast",
             Self::GSet => "g-set",
             Self::Kafka => "kafka",
+            Self::Range => "range",
+            Self::Watch => "watch",
+            Self::Lock => "lock",
         }
+    }
+
+    /// The `f` of each of its operations, unless it is a model of objects or of transactions.
+    pub(crate) fn functions(self) -> Option<&'static [Id]> {
+        match self {
+            Self::Echo => Some(&[Id::ECHO]),
+            Self::UniqueIds => Some(&[Id::GENERATE]),
+            Self::Broadcast | Self::GSet => Some(&[Id::BROADCAST, Id::ADD, Id::READ]),
+            Self::Kafka => Some(&[Id::SEND, Id::POLL, Id::ASSIGN, Id::CRASH]),
+            Self::Watch => Some(&[Id::TXN, Id::WATCH]),
+            Self::Lock => Some(&[Id::ACQUIRE, Id::RENEW, Id::RELEASE]),
+            _ => None,
+        }
+    }
+
+    /// Whether it is checked at a level of isolation.
+    #[doc(hidden)]
+    pub fn takes_isolation(self) -> bool {
+        matches!(self, Self::ListAppend | Self::RwRegister | Self::Range)
     }
 }
 

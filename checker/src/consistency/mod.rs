@@ -12,8 +12,8 @@ fn meaning(model: Model, level: Level) -> Option<Level> {
     use Level::{Eventual, Linearizable, Sequential, StrictSerializable};
     use Model::*;
     match (model, level) {
-        (ListAppend | RwRegister, Linearizable | Sequential | Eventual) => None,
-        (ListAppend | RwRegister, _)
+        (ListAppend | RwRegister | Range, Linearizable | Sequential | Eventual) => None,
+        (ListAppend | RwRegister | Range, _)
         | (_, StrictSerializable)
         | (Set | SetFull, Linearizable)
         | (CasRegister | Set | SetFull, Sequential)
@@ -31,7 +31,7 @@ impl Options {
     #[doc(hidden)]
     pub fn levels(&self) -> Result<(Vec<Level>, Option<String>)> {
         let model = self.model;
-        let is_of_transactions = matches!(model, Model::ListAppend | Model::RwRegister);
+        let is_of_transactions = model.takes_isolation();
         let (mut levels, mut idle) = (Vec::new(), Vec::new());
         for &level in &self.consistency_models {
             match meaning(model, level) {

@@ -9,25 +9,14 @@ use rustc_hash::FxHashMap;
 
 use crate::explain::Explain;
 use crate::history::{Id, Object, Op, Result};
-use crate::{History, Model, Options};
+use crate::{History, Options};
 
 /// How long Maelstrom lets its nodes be before the final reads.
 const QUIET_NS: u64 = 10_000_000_000;
 
-/// The `f` of each operation that the model has, if it is one of these.
-pub(crate) fn functions(model: Model) -> Option<&'static [Id]> {
-    match model {
-        Model::Echo => Some(&[Id::ECHO]),
-        Model::UniqueIds => Some(&[Id::GENERATE]),
-        Model::Broadcast | Model::GSet => Some(&[Id::BROADCAST, Id::ADD, Id::READ]),
-        Model::Kafka => Some(&[Id::SEND, Id::POLL, Id::ASSIGN, Id::CRASH]),
-        _ => None,
-    }
-}
-
 /// The model's operations. It is an error if there are some of another model.
 fn whole<'a>(history: &'a History, options: &Options) -> Result<Object<'a>> {
-    let (own, mut ops) = (functions(options.model).unwrap_or_default(), Vec::new());
+    let (own, mut ops) = (options.model.functions().unwrap_or_default(), Vec::new());
     for op in &history.ops {
         if own.contains(&op.f) && !history.node(op.key).is_nil() {
             return Err(history.misfit(op.call, "it has a key field, but the model has none"));

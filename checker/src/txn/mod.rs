@@ -18,6 +18,7 @@ mod order;
 mod phenomenon;
 mod picks;
 mod proof;
+pub(crate) mod range;
 mod register;
 mod repeats;
 mod search;

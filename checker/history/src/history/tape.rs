@@ -51,7 +51,7 @@ words! {
     R "r" W "w" INVOKE "invoke" OK "ok" FAIL "fail" INFO "info" INIT "init" NEMESIS "nemesis"
     FINAL_READ "final-read" START_PARTITION "start-partition" STOP_PARTITION "stop-partition"
     BROADCAST "broadcast" ECHO "echo" GENERATE "generate" SEND "send" POLL "poll" ASSIGN "assign"
-    SUBSCRIBE "subscribe" CRASH "crash"
+    SUBSCRIBE "subscribe" CRASH "crash" WATCH "watch" RENEW "renew"
     APPEND "append" TXN "txn" READ "read" WRITE "write" CAS "cas" GET "get" PUT "put" ADD "add"
     ACQUIRE "acquire" RELEASE "release" TRANSFER "transfer"
 }
@@ -120,11 +120,11 @@ fn spells(value: &Value, text: &str, is_keyword: Option<bool>) -> bool {
 }
 
 impl Tape {
-    pub(crate) fn end(&self) -> Offset {
+    pub fn end(&self) -> Offset {
         Offset(self.cells.len() as u32)
     }
 
-    pub(crate) fn truncate(&mut self, end: Offset) {
+    pub fn truncate(&mut self, end: Offset) {
         self.cells.truncate(end.0 as usize);
         while self.tags.pop_if(|tag| tag.0 >= end).is_some() {}
     }
@@ -232,7 +232,7 @@ impl Tape {
         self.cells[start.0 as usize] = collection as u32 | span & SPAN_MASK;
     }
 
-    pub(crate) fn push_value(&mut self, value: &Value) -> Offset {
+    pub fn push_value(&mut self, value: &Value) -> Offset {
         let start = self.end();
         let id = match value {
             Value::Nil => Id::NIL,
