@@ -87,7 +87,8 @@ impl Model {
         // These share the names of their operations with other models.
         let by_form = |op: &Op| {
             let input = history.node(op.input);
-            let has = |name| (input.entries().into_iter().flatten()).any(|it| it.0.text() == Some(name));
+            let has =
+                |name| (input.entries().into_iter().flatten()).any(|it| it.0.text() == Some(name));
             match op.f {
                 Id::WATCH if has("range") => Some(Self::Watch),
                 Id::ACQUIRE if has("ttl-ms") => Some(Self::Lock),

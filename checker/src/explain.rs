@@ -204,7 +204,7 @@ impl Explain for History {
                 text: match op.f {
                     Id::NIL | Id::TXN => shown,
                     Id::ACQUIRE if value.get("ttl-ms").is_some() => format!("{f} {shown}"),
- Id::ACQUIRE | Id::RENEW | Id::RELEASE => f.to_owned(),
+                    Id::ACQUIRE | Id::RENEW | Id::RELEASE => f.to_owned(),
                     _ => format!("{f} {shown}"),
                 },
             });

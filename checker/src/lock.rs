@@ -73,8 +73,11 @@ fn holds(history: &History) -> Result<BTreeMap<Id, Vec<Hold<'_>>>> {
             Id::ACQUIRE if op.is_ok() => {
                 let [input, output] = [op.input, op.output].map(|at| history.node(at).value());
                 let ttl = input.get("ttl-ms").and_then(Value::as_int);
-                let ttl = ttl.filter(|&ms| ms > 0).map(|ms| ms.saturating_mul(1_000_000));
-                let ttl = ttl.ok_or_else(|| history.misfit(op.call, "an acquire needs a :ttl-ms"))?;
+                let ttl = ttl
+                    .filter(|&ms| ms > 0)
+                    .map(|ms| ms.saturating_mul(1_000_000));
+                let ttl =
+                    ttl.ok_or_else(|| history.misfit(op.call, "an acquire needs a :ttl-ms"))?;
                 let token = match output.get("token") {
                     None | Some(Value::Nil) => None,
                     Some(&Value::Int(token)) => Some(token),
@@ -184,14 +187,26 @@ impl<'a> Lock<'a> {
         }
     }
 
-    fn add(&mut self, name: &'static str, hold: &Hold<'_>, did: &str, other: &Hold<'_>, rest: &str) {
+    fn add(
+        &mut self,
+        name: &'static str,
+        hold: &Hold<'_>,
+        did: &str,
+        other: &Hold<'_>,
+        rest: &str,
+    ) {
         let history = self.history;
         self.findings.add(name, || {
             let key = Some(history.node(hold.acquire.key).value()).filter(|it| *it != Value::Nil);
             let [who, whom] = [hold, other].map(|it| history.label(it.acquire));
             let summary = format!("{}{who} {did} {whom} {rest}.", on_key(key.as_ref()));
             let ops = [hold.acquire, other.acquire].into_iter();
-            history.anomaly(summary, key, ops.chain(other.renewal).chain(other.release), &[])
+            history.anomaly(
+                summary,
+                key,
+                ops.chain(other.renewal).chain(other.release),
+                &[],
+            )
         });
     }
 }

@@ -39,7 +39,10 @@ impl RangeStep {
                 return None;
             };
             let step = match f.as_str()? {
-                "w" => Self::Put(place.as_int().filter(|&it| it < i64::MAX)?, result.as_int()?),
+                "w" => Self::Put(
+                    place.as_int().filter(|&it| it < i64::MAX)?,
+                    result.as_int()?,
+                ),
                 "scan" => Self::Scan(Self::range(place)?),
                 "count" => Self::Count(Self::range(place)?),
                 "delete" => Self::Delete(Self::range(place)?),
@@ -77,7 +80,8 @@ impl RangeStep {
         let parse = |at, position| {
             let value = history.node(at).value();
             Self::all_of(&value).ok_or_else(|| {
-                let forms = "[:w key value], or :scan, :count or :delete with [from to] and a result";
+                let forms =
+                    "[:w key value], or :scan, :count or :delete with [from to] and a result";
                 let cause = format!("{} is not a list of {forms}", brief(&value));
                 history.misfit(position, cause)
             })

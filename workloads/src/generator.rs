@@ -4,6 +4,7 @@ use circlet_checker::{Options, Value};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::coordination::{self, Group};
 use crate::keys::Keys;
 use crate::maelstrom::Draws;
 use crate::{Error, Operation, Settings, Workload};
@@ -24,6 +25,8 @@ pub struct Generator {
     spare_rng: Xoshiro256PlusPlus,
     keys: Keys,
     draws: Draws,
+    /// How many values `range` has written.
+    written: i64,
 }
 
 fn step(f: &'static str, key: i64, value: impl Into<Value>) -> Value {
@@ -50,10 +53,10 @@ impl Generator {
                 ))),
             }
         }
-        let (fewest_keys, most_keys) = if workload == Workload::Bank {
-            (2, 256)
-        } else {
-            (1, 1_000_000)
+        let (fewest_keys, most_keys) = match workload {
+            Workload::Bank => (2, 256),
+            Workload::Watch | Workload::Lock => (1, 256),
+            _ => (1, 1_000_000),
         };
         within("read fraction", settings.read_fraction, 0.0, 1.0)?;
         within("key skew", settings.key_skew, 0.0, 10.0)?;
@@ -76,6 +79,7 @@ impl Generator {
             spare_rng: Xoshiro256PlusPlus::seed_from_u64(!settings.seed),
             keys: Keys::new(settings, max_writes)?,
             draws: Draws::default(),
+            written: 0,
         })
     }
 
@@ -107,10 +111,31 @@ impl Generator {
         read
     }
 
+    /// A group of keys that is in use. This too leaves the sequence as it is.
+    #[doc(hidden)]
+    pub fn group_to_watch(&mut self) -> Group {
+        Group(self.keys.to_read(&mut self.spare_rng))
+    }
+
+    /// Whether no more writes will be drawn for a group.
+    #[doc(hidden)]
+    pub fn has_retired(&self, group: Group) -> bool {
+        !self.keys.is_in_use(group.0)
+    }
+
     fn draw(&mut self, is_read: bool) -> Operation {
         match self.workload {
             Workload::ListAppend => self.txn(is_read, "append"),
             Workload::RwRegister => self.txn(is_read, "w"),
+            Workload::Range => {
+                let (most_steps, written) = (self.settings.max_txn_length, &mut self.written);
+                coordination::range_txn(is_read, most_steps, written, &mut self.keys, &mut self.rng)
+            }
+            Workload::Watch if !is_read => {
+                coordination::watched_write(&mut self.keys, &mut self.rng)
+            }
+            // A lock never retires, as it must be wanted for longer than its TTL.
+            Workload::Lock => coordination::acquire(self.keys.to_read(&mut self.rng)),
             workload if Workload::MAELSTROM.contains(&workload) => {
                 (self.draws).draw(workload, is_read, &mut self.keys, &mut self.rng)
             }
@@ -124,6 +149,7 @@ impl Generator {
     }
 
     /// Reads of every key so far, for the end of a run. They may run at once, and be tried again.
+    /// In `lock` they take each lock once more.
     pub fn final_reads(&self) -> Vec<Operation> {
         let keys = 0..self.keys.issued();
         match self.workload {
@@ -173,6 +199,8 @@ impl Generator {
     fn read(&self, key: i64) -> Operation {
         match self.workload {
             Workload::Bank => self.op("read", None, self.accounts(Value::Nil)),
+            Workload::Range | Workload::Watch => coordination::scan(self.workload, key),
+            Workload::Lock => coordination::acquire(key),
             Workload::LongFork => {
                 let group = (0..GROUP_SIZE).map(|i| read_step(key * GROUP_SIZE + i));
                 self.op("txn", None, Value::list(group))

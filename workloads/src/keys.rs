@@ -31,6 +31,10 @@ impl Keys {
         self.issued
     }
 
+    pub(crate) fn is_in_use(&self, key: i64) -> bool {
+        self.slots.iter().any(|slot| slot.0 == key)
+    }
+
     pub(crate) fn to_read(&self, rng: &mut impl Rng) -> i64 {
         self.slots[rng.sample(&self.popularity)].0
     }

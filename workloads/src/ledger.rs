@@ -47,6 +47,8 @@ impl Ledger {
     pub fn add(&mut self, op: &Operation, value: &Value, time_ns: Range<u64>) {
         if op.workload == Workload::Kafka {
             return self.offsets.add(value);
+        } else if Workload::COORDINATION.contains(&op.workload) {
+            return;
         }
         for (is_read, key, value) in steps(op, value) {
             if let Some(number) = value.as_int().filter(|_| !is_read) {

@@ -18,6 +18,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod coordination;
 mod generator;
 mod keys;
 mod ledger;
@@ -29,6 +30,8 @@ use std::str::FromStr;
 
 use circlet_checker::{Kind, Model, Options, Process, Record, Value};
 
+#[doc(hidden)]
+pub use crate::coordination::{Group, KEYS_PER_GROUP, LOCK_TTL};
 pub use crate::generator::Generator;
 #[doc(hidden)]
 pub use crate::ledger::Ledger;
@@ -73,6 +76,12 @@ pub enum Workload {
     PnCounter,
     /// `send`, `poll` and `assign` on logs.
     Kafka,
+    /// Transactions that put keys, and scan, count and delete ranges of them.
+    Range,
+    /// Puts and deletes, and `watch` of their ranges.
+    Watch,
+    /// `acquire`, `renew` and `release` of locks that expire.
+    Lock,
 }
 
 impl Workload {
@@ -86,6 +95,9 @@ impl Workload {
         Self::Counter,
         Self::LongFork,
     ];
+
+    /// Those that need more of a store: ranges, watches, and keys that expire.
+    pub const COORDINATION: &[Self] = &[Self::Range, Self::Watch, Self::Lock];
 
     /// The others, which are Maelstrom's. They need a program that was written for them.
     pub const MAELSTROM: &[Self] = &[
@@ -131,6 +143,9 @@ impl Workload {
             Self::GSet => Model::GSet,
             Self::GCounter | Self::PnCounter => Model::PnCounter,
             Self::Kafka => Model::Kafka,
+            Self::Range => Model::Range,
+            Self::Watch => Model::Watch,
+            Self::Lock => Model::Lock,
         }
     }
 }
@@ -152,7 +167,12 @@ impl FromStr for Workload {
             "txn-rw-register" => "rw-register",
             name => name,
         };
-        let all = || Self::ALL.iter().chain(Self::MAELSTROM);
+        let all = || {
+            Self::ALL
+                .iter()
+                .chain(Self::COORDINATION)
+                .chain(Self::MAELSTROM)
+        };
         let found = all().find(|workload| workload.name() == name);
         found.copied().ok_or_else(|| {
             let names: Vec<_> = all().map(|workload| workload.name()).collect();
@@ -174,7 +194,8 @@ pub struct Settings {
     pub read_fraction: f64,
     /// Zipf's exponent: 0 spreads operations evenly over the keys in use. The default is 0.5.
     pub key_skew: f64,
-    /// How many keys are in use at once; in `bank` accounts, in `long-fork` groups. The default is 8.
+    /// How many keys are in use at once; in `bank` accounts, in `long-fork`, `range` and `watch` groups.
+    /// The default is 8.
     pub key_count: usize,
     /// After this many updates a key gives way to a fresh one, which keeps values short and checks
     /// quick. The default is 32.
@@ -212,6 +233,9 @@ impl Settings {
 /// | broadcast, g-set | `read`, `broadcast` or `add` | | nil, v | a read's is its list |
 /// | g-counter, pn-counter | `read`, `add` | | nil, v | a read's is its number |
 /// | kafka | `send`, `poll`, `assign` | | `[[:send k v]]`, `[[:poll]]`, `[k]` | `[[:send k [offset v]]]`, `[[:poll {k [[offset v]]}]]`, `{k committed}` |
+/// | range, watch | `txn` | | `[[:w k v] [:scan [from to] nil]]`, also `:count` and `:delete` | a count holds its number, the others `[[k v]]` |
+/// | watch | `watch` | | `{:range [from to]}` | also `:states`, each `[[k v]]`, and `:every-change` if that is promised |
+/// | lock | `acquire`, `renew`, `release` | k | `{:ttl-ms n}`, nil, nil | an acquire's also has `:token` |
 ///
 /// Every key and value is an integer, but kafka's keys are strings of digits.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -245,10 +269,13 @@ impl Operation {
 
     /// The same, for the `f` and the `value` of a record.
     pub fn only_reads(f: &str, value: &Value) -> bool {
-        let reads = |step: &Value| step.as_list().and_then(|s| s.first()?.as_str()) == Some("r");
+        let reads = |step: &Value| {
+            let f = step.as_list().and_then(|s| s.first()?.as_str());
+            matches!(f, Some("r" | "scan" | "count"))
+        };
         match (f, value.as_list()) {
             ("txn", Some(steps)) => steps.iter().all(reads),
-            (f, _) => matches!(f, "read" | "poll" | "assign"),
+            (f, _) => matches!(f, "read" | "poll" | "assign" | "watch"),
         }
     }
 

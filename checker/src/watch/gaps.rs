@@ -46,7 +46,8 @@ fn first_gap<'a>(
 
     let known: FxHashSet<_> = heard.iter().map(|(write, _)| write.op.call).collect();
     let is_due = |write: &&&Write<'_>| write.is_certain && opened.precedes(write.op);
-    let unheard = (watched.writes.values().filter(is_due)).filter(|it| !known.contains(&it.op.call));
+    let unheard =
+        (watched.writes.values().filter(is_due)).filter(|it| !known.contains(&it.op.call));
     if let Some(missed) = unheard.min_by_key(|it| it.op.last) {
         let sign = heard.iter().find(|(later, _)| missed.op.precedes(later.op));
         if let Some(&(later, state)) = sign {

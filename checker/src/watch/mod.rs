@@ -118,12 +118,21 @@ impl<'a> Watched<'a> {
             let write = self.origin(state, key);
             let (name, flaw) = match write {
                 Some(write) if !write.op.failed() => return,
-                Some(write) => ("G1a", format!("from {}, which failed", history.label(write.op))),
-                None if state.rows.contains_key(&key) => ("garbage-read", "which nobody wrote".into()),
-                None => ("watch-order", "after a value, though nobody deleted it".into()),
+                Some(write) => (
+                    "G1a",
+                    format!("from {}, which failed", history.label(write.op)),
+                ),
+                None if state.rows.contains_key(&key) => {
+                    ("garbage-read", "which nobody wrote".into())
+                }
+                None => (
+                    "watch-order",
+                    "after a value, though nobody deleted it".into(),
+                ),
             };
             findings.add(name, || {
-                let (who, what, key) = (history.label(state.op), brief(state.value(key)), key.into());
+                let (who, what, key) =
+                    (history.label(state.op), brief(state.value(key)), key.into());
                 let summary = format!("{}{who} saw {what} {flaw}.", on_key(Some(&key)));
                 let ops = [state.op].into_iter().chain(write.map(|it| it.op));
                 history.anomaly(summary, Some(key), ops, &[])
@@ -139,20 +148,20 @@ impl<'a> Watched<'a> {
     }
 }
 
-    /// A final watch is held to the scans around it, if those show that the range was at rest.
-    fn check_convergence(watched: &Watched<'_>, findings: &mut Findings) {
-        let (history, Range { start, end }) = (watched.history, &watched.keys);
-        for watcher in &watched.watchers {
-            for &(op, heard) in &watcher.finals {
-                let who = history.label(op);
-                let before = watched.scans.iter().rfind(|it| it.op.precedes(op));
-                let after = watched.scans.iter().find(|it| op.precedes(it.op));
-                let last = watcher.states[..heard].last();
-                let is_last = |scan: &State<'_>| last.is_some_and(|it| it.rows == scan.rows);
-                match before.zip(after) {
-                    _ if before.into_iter().chain(after).any(is_last) => {}
-                    Some((before, after)) if before.rows == after.rows => {
-                        findings.add("stale-watch", || {
+/// A final watch is held to the scans around it, if those show that the range was at rest.
+fn check_convergence(watched: &Watched<'_>, findings: &mut Findings) {
+    let (history, Range { start, end }) = (watched.history, &watched.keys);
+    for watcher in &watched.watchers {
+        for &(op, heard) in &watcher.finals {
+            let who = history.label(op);
+            let before = watched.scans.iter().rfind(|it| it.op.precedes(op));
+            let after = watched.scans.iter().find(|it| op.precedes(it.op));
+            let last = watcher.states[..heard].last();
+            let is_last = |scan: &State<'_>| last.is_some_and(|it| it.rows == scan.rows);
+            match before.zip(after) {
+                _ if before.into_iter().chain(after).any(is_last) => {}
+                Some((before, after)) if before.rows == after.rows => {
+                    findings.add("stale-watch", || {
                             let summary = format!(
                                 "At the end, [{start} {end}] holds {}, but the watcher of {who} last heard {}.",
                                 spell(&after.rows),
@@ -161,12 +170,13 @@ impl<'a> Watched<'a> {
                             let ops = [op, after.op].into_iter().chain(last.map(|it| it.op));
                             history.anomaly(summary, None, ops, &[])
                         });
-                    }
-                    _ => {
-                        let why = format!("no two scans show what the final watch {who} should have heard");
-                        findings.undecided.get_or_insert(why);
-                    }
+                }
+                _ => {
+                    let why =
+                        format!("no two scans show what the final watch {who} should have heard");
+                    findings.undecided.get_or_insert(why);
                 }
             }
         }
     }
+}

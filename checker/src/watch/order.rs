@@ -101,7 +101,9 @@ impl<'a> Graph<'a> {
                     // It is absent from the start or by its delete. What follows the delete follows either.
                     None => origin.filter(may_have_come).map(|it| it.op.ret()),
                 };
-                let of_key = watched.writes.range((key, &Value::Nil)..(key + 1, &Value::Nil));
+                let of_key = watched
+                    .writes
+                    .range((key, &Value::Nil)..(key + 1, &Value::Nil));
                 let newer = (of_key.map(|(_, write)| write))
                     .filter(|it| it.is_certain && Some(it.op.call) > since);
                 if let Some(first) = newer.min_by_key(|it| it.op.last) {
@@ -136,7 +138,10 @@ impl<'a> Graph<'a> {
     /// Each event of a cycle, with the reason why it comes before the next.
     fn cycle(&self) -> Option<Vec<(usize, Why)>> {
         let mut waits = vec![0_usize; self.events.len()];
-        self.arcs.iter().flatten().for_each(|&(to, _)| waits[to] += 1);
+        self.arcs
+            .iter()
+            .flatten()
+            .for_each(|&(to, _)| waits[to] += 1);
         let mut free: Vec<_> = (0..waits.len()).filter(|&it| waits[it] == 0).collect();
         while let Some(event) = free.pop() {
             for &(to, _) in &self.arcs[event] {
@@ -148,12 +153,18 @@ impl<'a> Graph<'a> {
         let mut before = vec![0; waits.len()];
         let left = || (0..waits.len()).filter(|&it| waits[it] > 0);
         for from in left() {
-            self.arcs[from].iter().for_each(|&(to, _)| before[to] = from);
+            self.arcs[from]
+                .iter()
+                .for_each(|&(to, _)| before[to] = from);
         }
         let start = left().fold(left().next()?, |event, _| before[event]);
-        let on_cycle = std::iter::successors(Some(before[start]), |&it| (it != start).then(|| before[it]));
+        let on_cycle =
+            std::iter::successors(Some(before[start]), |&it| (it != start).then(|| before[it]));
         let starts = on_cycle.filter(|&it| self.events[it].op().is_some());
-        (starts.take(STARTS_TRIED).filter_map(|it| self.shortest_through(it))).min_by_key(Vec::len)
+        (starts
+            .take(STARTS_TRIED)
+            .filter_map(|it| self.shortest_through(it)))
+        .min_by_key(Vec::len)
     }
 
     fn shortest_through(&self, start: usize) -> Option<Vec<(usize, Why)>> {
@@ -180,7 +191,9 @@ impl<'a> Graph<'a> {
         let history = watched.history;
         let name = |event| match event {
             Event::Write(it) => format!("{}, which {},", history.label(it.op), it.did()),
-            Event::State(it) => format!("the state {} of {}", spell(&it.rows), history.label(it.op)),
+            Event::State(it) => {
+                format!("the state {} of {}", spell(&it.rows), history.label(it.op))
+            }
             Event::Moment => String::new(),
         };
         let nexts = cycle.iter().cycle().skip(1);
@@ -202,7 +215,8 @@ impl<'a> Graph<'a> {
             })
         };
         let (start, end) = (watched.keys.start, watched.keys.end);
-        let summary = format!("No order of the writes to [{start} {end}] fits the states that were seen.");
+        let summary =
+            format!("No order of the writes to [{start} {end}] fits the states that were seen.");
         let ops = cycle.iter().filter_map(|it| self.events[it.0].op());
         let mut anomaly = history.anomaly(summary, None, ops, &[]);
         anomaly.edges = cycle.iter().zip(nexts).filter_map(edge).collect();

@@ -30,7 +30,8 @@ pub(super) fn writes(history: &History) -> Result<Writes<'_>> {
                 (keys.start, Value::Nil, has_removed)
             }
             _ => {
-                let cause = "beside watches, a transaction is one put, one scan or the delete of one key";
+                let cause =
+                    "beside watches, a transaction is one put, one scan or the delete of one key";
                 return Err(history.misfit(op.call, cause));
             }
         };

@@ -2,6 +2,9 @@
 //!
 //! Keys and numbers are stored as decimal text. A list is its numbers, each followed by a comma.
 
+#[doc(hidden)]
+pub mod ranges;
+
 use circlet_checker::{Kind, Record, Value};
 use circlet_core::{Guard, Item, Key, Op, Outcome, Txn};
 use circlet_workloads::{Operation, Workload};
@@ -9,7 +12,8 @@ use circlet_workloads::{Operation, Workload};
 /// The transaction that carries out an operation.
 ///
 /// # Panics
-/// If the operation was changed into one that no generator gives.
+/// If the operation was changed into one that no generator gives, or is a `watch` or one of
+/// `lock`, which need a client that remembers.
 pub fn to_txn(op: &Operation) -> Txn {
     try_to_txn(op).unwrap_or_else(|| panic!("no workload has the operation {op:?}"))
 }
@@ -47,6 +51,9 @@ fn element(value: &Value) -> Option<Key> {
 }
 
 fn try_to_txn(op: &Operation) -> Option<Txn> {
+    if let Some(steps) = op.range_steps() {
+        return Some(ranges::to_txn(&steps));
+    }
     let key = || number(&op.key.into());
     let mut txn = Txn::default();
     match (op.f, &op.value) {
@@ -98,6 +105,9 @@ fn try_to_txn(op: &Operation) -> Option<Txn> {
 
 /// The operation's value with its reads filled in, if their number is right.
 fn with_reads(op: &Operation, reads: &[Item]) -> Option<Value> {
+    if let Some(steps) = op.range_steps() {
+        return ranges::with_reads(&steps, reads);
+    }
     let mut reads = reads
         .iter()
         .map(|item| decode(op.workload, item.value.as_deref()));

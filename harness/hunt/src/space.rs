@@ -80,7 +80,13 @@ impl Space {
             .chain(Workload::MAELSTROM)
             .all(|it| known.contains(it))
         {
-            known = Workload::ALL.into();
+            known.retain(|it| !Workload::MAELSTROM.contains(it));
+            known.sort_by_key(|it| {
+                Workload::ALL
+                    .iter()
+                    .position(|own| own == it)
+                    .unwrap_or(usize::MAX)
+            });
         }
         // Without a level that it knows, a check would ask for more than the system claims.
         let is_claimed = |it: &Workload| levels.is_empty() || !meaningful(levels, *it).is_empty();

@@ -12,12 +12,13 @@ use circlet_nemesis::Node;
 use circlet_systems::Failure;
 use circlet_workloads::{Generator, Operation};
 use futures_util::future::join_all;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::final_reads::FinalReads;
+use super::holder::Holder;
 use super::pace::Pace;
 use super::spare::{Activity, read_while_writes_hang};
 use super::worker::Worker;
@@ -66,6 +67,10 @@ impl Clients {
 
     pub(super) fn worker(&self, node: Node) -> Worker {
         Worker::new(self.run.clone(), node, self.processes.clone())
+    }
+
+    pub(super) fn generator(&self) -> MutexGuard<'_, Generator> {
+        self.generator.lock()
     }
 
     pub(super) fn reachable(&self) -> Vec<Node> {
@@ -125,7 +130,8 @@ impl Clients {
         watched.dedup();
         let share = self.run.test.settings.read_fraction;
         let expects_faults = expects_faults && !self.run.test.adds_no_operations();
-        watched.retain(|_| expects_faults && 0.0 < share && share < 1.0);
+        let has_reads = self.run.test.workload != circlet_workloads::Workload::Lock;
+        watched.retain(|_| expects_faults && has_reads && 0.0 < share && share < 1.0);
         let connect =
             |nodes: Vec<_>| join_all(nodes.into_iter().map(|node| self.worker(node).connect()));
         let (workers, spares) = tokio::join!(connect(nodes), connect(watched));
@@ -137,13 +143,16 @@ impl Clients {
         let pace = Pace::of(&run.test, start).map(Arc::new);
         let mut workers = JoinSet::new();
         let mut activities = BTreeMap::<Node, Arc<Activity>>::new();
-        for worker in connected.workers {
+        for (place, worker) in connected.workers.into_iter().enumerate() {
             let activity = activities.entry(worker.node()).or_default().clone();
             activity.add_client();
-            workers.spawn(
-                self.clone()
-                    .work(worker, activity, pace.clone(), stop.clone()),
-            );
+            workers.spawn(self.clone().work(
+                worker,
+                Holder::new(place),
+                activity,
+                pace.clone(),
+                stop.clone(),
+            ));
         }
         let mut spares = JoinSet::new();
         for spare in connected.spares {
@@ -175,6 +184,7 @@ impl Clients {
     async fn work(
         self: Arc<Self>,
         mut worker: Worker,
+        mut holder: Holder,
         activity: Arc<Activity>,
         pace: Option<Arc<Pace>>,
         stop: CancellationToken,
@@ -197,6 +207,9 @@ impl Clients {
                 .entry((op.f, !op.is_read()))
                 .or_default()
                 .add(outcome);
+            if op.f == "acquire" && outcome == Kind::Ok {
+                holder.hold(&mut worker, &op, &stop).await;
+            }
             // A client that never has to wait must not starve the nemesis.
             tokio::task::coop::consume_budget().await;
         }

@@ -6,6 +6,7 @@
 
 mod clients;
 mod final_reads;
+mod holder;
 mod inflict;
 mod interrupts;
 mod journal;
@@ -23,6 +24,7 @@ mod spare;
 mod successes;
 mod survey;
 mod test;
+mod watchers;
 mod worker;
 
 use std::sync::Arc;
@@ -48,6 +50,7 @@ use self::obstacles::Obstacles;
 pub use self::simulated::save_simulated;
 pub use self::survey::survey;
 pub use self::test::{Faults, Test};
+use self::watchers::Watchers;
 
 /// What the parts of a run share.
 struct Run {
@@ -230,9 +233,11 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
     run.journal.timeline().workload_start_ns = run.journal.recorder.time_ns(started);
     run.journal.progress.begin(time_limit);
     let workers = clients.start(connected, started);
+    let mut watchers = Watchers::start(run, &clients);
     nemesis.follow(started).await;
     workers.stop().await?;
     if run.obstacles.fatal().is_some() {
+        watchers.stop().await;
         return Ok(false);
     }
 
@@ -246,6 +251,7 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
                 true => settle::settle(run, &clients, &mut nemesis).await?,
                 false => clients.confirm_recovery().await.map(|()| true)?,
             };
+            watchers.catch_up().await?;
             nemesis.note_primaries().await;
             anyhow::Ok(has_final_reads)
         };
@@ -262,6 +268,7 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
         recovered.unwrap_or(false)
     };
     let finished = run.interrupts.unless(2, finish).await;
+    watchers.stop().await;
     if finished.is_none() {
         run.journal.problem(
             ProblemKind::CutShort,

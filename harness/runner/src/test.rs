@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use circlet_checker::{Level, Model};
+use circlet_checker::Level;
 use circlet_folder::Description;
 use circlet_hosts::Hosts;
 use circlet_nemesis::{Delays, Fault, Kind, Ring, Rules, Schedule, Selection};
@@ -99,7 +99,7 @@ impl Test {
     /// The level that the system documents, if the workload's check takes a level of isolation.
     #[doc(hidden)]
     pub fn documented_level(&self, system: &dyn System) -> Option<Level> {
-        let takes_one = matches!(self.workload.model(), Model::ListAppend | Model::RwRegister);
+        let takes_one = self.workload.model().takes_isolation();
         system.documented_level().filter(|_| takes_one)
     }
 

@@ -151,6 +151,8 @@ impl Worker {
         };
         let timed = (matches!(role, Role::Timed(_)) && answer.is_ok()).then_some(timed);
         self.back_off = match answer {
+            // A lock that is held stays so for a while.
+            Ok(ref refusal) if op.f == "acquire" && refusal.kind == Kind::Fail => LONGEST_BACK_OFF,
             Ok(_) => Duration::ZERO,
             Err(_) => (2 * self.back_off).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF),
         };
@@ -167,7 +169,8 @@ impl Worker {
             self.last_error.clone_from(error);
         }
         let completed_ns = recorder.record(completion.with("node", self.node.to_string()), timed);
-        if kind == Kind::Ok {
+        // A watch that hears nothing succeeds with no word from the system.
+        if kind == Kind::Ok && op.f != "watch" {
             run.journal.successes().add(invoked_ns..completed_ns);
         }
         match kind {
@@ -223,8 +226,9 @@ impl Worker {
     }
 
     fn failed(&self, op: &Operation, failure: Failure) -> Record {
-        // A consumer's place in the logs goes with its client, so its process must end too.
-        let is_harmless = op.is_read() && op.workload != Workload::Kafka;
+        // A consumer's place in the logs goes with its client, as a watch does, so its process must
+        // end too.
+        let is_harmless = op.is_read() && op.workload != Workload::Kafka && op.f != "watch";
         let unknown = if is_harmless { Kind::Fail } else { Kind::Info };
         let (kind, error) = match failure {
             Failure::Definite(error) | Failure::Unsupported(error) => (Kind::Fail, error),

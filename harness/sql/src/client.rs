@@ -1,6 +1,6 @@
 //! Carries out operations, and says of each error whether the transaction may have committed.
 
-use circlet_checker::Record;
+use circlet_checker::{Kind, Record};
 use circlet_workloads::{Operation, Workload};
 
 use crate::connection::{Connection, Error};
@@ -16,6 +16,7 @@ pub const WORKLOADS: &[Workload] = &[
     Workload::Set,
     Workload::Register,
     Workload::LongFork,
+    Workload::Range,
 ];
 
 /// Why an operation got no answer.
@@ -77,9 +78,12 @@ impl Client {
         let connection = self.route(&mut links, op).await.map_err(before_commit)?;
         let schema = &self.database.schema;
         let session = Session { connection, schema };
-        let (answer, is_sound) = match transaction.run(session, self.database.isolation).await {
-            Ok(outcome) if outcome.guards_held => match connection.commit().await {
-                Ok(()) => (Ok(outcome), true),
+        let (answer, is_sound) = match transaction
+            .run(session, self.database.isolation, op, process)
+            .await
+        {
+            Ok(record) if record.kind == Kind::Ok => match connection.commit().await {
+                Ok(()) => (Ok(record), true),
                 Err(error @ Error::Conflict(_)) => {
                     (Err(at_commit(error)), connection.roll_back().await.is_ok())
                 }
@@ -92,7 +96,7 @@ impl Client {
             Err(error) => (Err(before_commit(error)), false),
         };
         self.links = is_sound.then_some(links);
-        answer.map(|outcome| circlet_adapter::completion(op, process, &outcome))
+        answer
     }
 
     /// Some checks take no level, and forbid what a replica may show: stale reads, or at read

@@ -3,6 +3,7 @@
 //! A key is a row. Its number is in `id`, the primary key, and in `sk`, which may have an index of
 //! its own. Its value is in `num` or in `list`, as the workload needs.
 
+use circlet_workloads::KEYS_PER_GROUP;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -52,6 +53,14 @@ pub(crate) enum Statement {
     CompareAndSet(TableId),
     /// Amount, key, the least that the number must be beforehand.
     Add(TableId),
+    /// The first key and the end of a range, as in all below.
+    Scan(TableId),
+    /// It gives the count, twice.
+    Count(TableId),
+    /// A scan that locks its rows.
+    Claim(TableId),
+    /// It gives its rows in PostgreSQL, and none in MySQL.
+    Delete(TableId),
 }
 
 impl Table {
@@ -78,6 +87,15 @@ impl Schema {
 
     pub(crate) fn table_of(&self, key: i64) -> TableId {
         TableId(key.rem_euclid(self.tables.len() as i64) as usize)
+    }
+
+    /// All keys of a group share a table, so that a range is one statement.
+    pub(crate) fn table_of_group(&self, key: i64) -> TableId {
+        self.table_of(key.div_euclid(KEYS_PER_GROUP))
+    }
+
+    pub(crate) fn deletes_return_rows(&self) -> bool {
+        self.protocol == Protocol::Postgres
     }
 
     pub(crate) fn upserts(&self, table: TableId) -> bool {
@@ -136,7 +154,18 @@ impl Schema {
             let (name, column) = (table(id).0, name_of(column));
             format!("INSERT INTO {name} (id, sk, {column}) VALUES (?, ?, ?)")
         };
+        let within = |id| {
+            let (name, key) = table(id);
+            format!("FROM {name} WHERE {key} >= ? AND {key} < ?")
+        };
         let text = match statement {
+            Statement::Scan(id) => format!("SELECT id, num {}", within(id)),
+            Statement::Count(id) => format!("SELECT COUNT(*), COUNT(*) {}", within(id)),
+            Statement::Claim(id) => format!("SELECT id, num {} FOR UPDATE", within(id)),
+            Statement::Delete(id) if self.deletes_return_rows() => {
+                format!("DELETE {} RETURNING id, num", within(id))
+            }
+            Statement::Delete(id) => format!("DELETE {}", within(id)),
             Statement::Select(id, column) => {
                 let ((name, key), column) = (table(id), name_of(column));
                 format!("SELECT id, {column} FROM {name} WHERE {key} = ?")

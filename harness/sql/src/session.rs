@@ -1,9 +1,10 @@
 //! Reads and writes of keys, each by the statements that its table calls for.
 
 use bytes::Bytes;
+use circlet_checker::{RangeStep, Value};
 
 use crate::connection::{Cell, Connection, Error, Row};
-use crate::schema::{Column, Schema, Statement};
+use crate::schema::{Column, Schema, Statement, TableId};
 
 /// A key's value in the text that the adapter decodes, unless the key has no row.
 pub(crate) type Stored = Option<Bytes>;
@@ -38,7 +39,10 @@ impl Session<'_> {
 
     /// Replaces a number, or appends text to a list.
     pub(crate) async fn write(&mut self, key: i64, value: Cell) -> Result<(), Error> {
-        let table = self.schema.table_of(key);
+        self.write_in(self.schema.table_of(key), key, value).await
+    }
+
+    async fn write_in(&mut self, table: TableId, key: i64, value: Cell) -> Result<(), Error> {
         let column = match value {
             Cell::Text(_) => Column::List,
             Cell::Number(_) | Cell::Null => Column::Number,
@@ -59,6 +63,45 @@ impl Session<'_> {
             self.connection.change(insert, &row).await?;
         }
         Ok(())
+    }
+
+    /// Returns the step's result.
+    pub(crate) async fn range_step(&mut self, step: &RangeStep) -> Result<Value, Error> {
+        let table = self.schema.table_of_group(step.keys().start);
+        let ends = [step.keys().start, step.keys().end].map(Cell::Number);
+        let statement = match *step {
+            RangeStep::Put(key, value) => {
+                self.write_in(table, key, Cell::Number(value)).await?;
+                return Ok(Value::Nil);
+            }
+            RangeStep::Scan(_) => Statement::Scan(table),
+            RangeStep::Count(_) => Statement::Count(table),
+            RangeStep::Delete(_) if self.schema.deletes_return_rows() => Statement::Delete(table),
+            RangeStep::Delete(_) => Statement::Claim(table),
+        };
+        let mut rows = self.connection.select(statement, &ends).await?;
+        match (statement, &rows[..]) {
+            (Statement::Count(_), &[(count, _)]) => return Ok(count.into()),
+            (Statement::Count(_), _) => {
+                return Err(Error::BadReply(format!("a count of {rows:?}")));
+            }
+            (Statement::Claim(_), _) => {
+                // Without locks on its gaps, a range may have gained rows that would go unrecorded.
+                let deleted = self
+                    .connection
+                    .change(Statement::Delete(table), &ends)
+                    .await?;
+                if deleted != rows.len() as u64 {
+                    return Err(Error::Conflict("range-changed"));
+                }
+            }
+            _ => {}
+        }
+        rows.sort_by_key(|&(key, _)| key);
+        Ok(Value::list(rows.into_iter().map(|row| match row {
+            (key, Cell::Number(value)) => Value::list([key, value]),
+            (key, other) => Value::list([Value::Int(key), format!("{other:?}").into()]),
+        })))
     }
 
     /// Says whether the key held `from`.

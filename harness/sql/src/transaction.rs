@@ -2,6 +2,7 @@
 //!
 //! They lean on all that the isolation level promises, so that a breach shows, and on nothing more.
 
+use circlet_checker::{Kind, RangeStep, Record, Value};
 use circlet_core::{Guard, Item, Op, Outcome};
 use circlet_workloads::{Operation, Workload};
 
@@ -16,6 +17,7 @@ const NO_ACCOUNTS: Error = Error::Conflict("no-accounts");
 
 pub(crate) enum Transaction {
     Steps(Vec<Step>),
+    OnRanges(Vec<RangeStep>),
     /// Of a workload whose check needs them to come from one moment.
     ReadNumbers {
         keys: Vec<i64>,
@@ -44,6 +46,9 @@ fn number(text: &[u8]) -> Option<i64> {
 
 impl Transaction {
     pub(crate) fn of(op: &Operation) -> Option<Self> {
+        if let Some(steps) = op.range_steps() {
+            return Some(Self::OnRanges(steps));
+        }
         let txn = circlet_adapter::to_txn(op);
         let column = match op.workload {
             Workload::ListAppend | Workload::Set => Column::List,
@@ -86,15 +91,27 @@ impl Transaction {
         })
     }
 
-    /// If the outcome's guards did not hold, the transaction must be rolled back.
+    /// Gives the record that holds once it commits. If that is no `ok`, it must be rolled back.
     pub(crate) async fn run(
         self,
         mut session: Session<'_>,
         isolation: Isolation,
-    ) -> Result<Outcome, Error> {
+        op: &Operation,
+        process: u64,
+    ) -> Result<Record, Error> {
         let has_snapshot = isolation != Isolation::ReadCommitted;
         let mut reads = Vec::new();
         let guards_held = match self {
+            Self::OnRanges(steps) => {
+                if op.is_read() {
+                    session.connection.expect_only_reads(steps.len());
+                }
+                let mut done = Vec::new();
+                for step in steps {
+                    done.push(step.with(session.range_step(&step).await?));
+                }
+                return Ok(op.complete(process, Kind::Ok, Value::List(done)));
+            }
             Self::Steps(steps) => {
                 if steps.iter().all(|step| matches!(step, Step::Read(..))) {
                     session.connection.expect_only_reads(steps.len());
@@ -138,7 +155,11 @@ impl Transaction {
             ..Item::default()
         };
         let reads = reads.into_iter().map(item).collect();
-        Ok(Outcome { guards_held, reads })
+        Ok(circlet_adapter::completion(
+            op,
+            process,
+            &Outcome { guards_held, reads },
+        ))
     }
 }
 

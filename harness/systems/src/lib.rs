@@ -2,6 +2,7 @@
 
 mod circlet;
 mod etcd;
+mod feed;
 mod file;
 mod maelstrom;
 mod program;

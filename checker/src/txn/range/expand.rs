@@ -108,7 +108,10 @@ impl<'a> Expansion<'a> {
     ) {
         let (history, mut least, mut open) = (self.history, 0, 0);
         for (key, &may_be_seen) in self.keys.range(keys.clone()) {
-            match own.get(key).or(found.get(key).filter(|_| self.reads_repeat)) {
+            match own
+                .get(key)
+                .or(found.get(key).filter(|_| self.reads_repeat))
+            {
                 Some(&is_present) => least += i64::from(is_present),
                 None => open += i64::from(may_be_seen),
             }
@@ -117,7 +120,10 @@ impl<'a> Expansion<'a> {
         if !(count.as_int()).is_some_and(|it| (least..=least + open).contains(&it)) {
             let (name, due) = match open {
                 0 if self.reads_repeat => ("phantom", format!("its other steps show {least}")),
-                _ => ("wrong-count", format!("the writes allow {least} to {}", least + open)),
+                _ => (
+                    "wrong-count",
+                    format!("the writes allow {least} to {}", least + open),
+                ),
             };
             self.findings.add(name, || {
                 let count = brief(count);
@@ -125,7 +131,11 @@ impl<'a> Expansion<'a> {
                 history.anomaly(summary, None, [txn.op], &[])
             });
         } else if open > 0 && self.reads_repeat {
-            let why = || format!("{who} counts [{start} {end}], and has no scan that shows which keys it saw");
+            let why = || {
+                format!(
+                    "{who} counts [{start} {end}], and has no scan that shows which keys it saw"
+                )
+            };
             self.findings.undecided.get_or_insert_with(why);
         }
     }

@@ -159,7 +159,8 @@ fn check_part(
     let is_exact = !is_of_items && levels.iter().any(is_serial);
     if !is_exact && !found.is_empty() && found.witnesses().all(|it| is_supposed(it, &by_index)) {
         found = Findings::default();
-        found.undecided = Some("it depends on the rows of a delete whose outcome is unknown".into());
+        found.undecided =
+            Some("it depends on the rows of a delete whose outcome is unknown".into());
         broken = Default::default();
     }
     let warnings = std::mem::take(&mut found.warnings);

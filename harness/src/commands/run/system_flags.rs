@@ -59,6 +59,12 @@ pub(crate) struct SystemFlags {
     /// Each member of etcd answers reads from its own copy, which may be stale
     #[arg(long)]
     serializable_reads: bool,
+    /// etcd's clients compact its history up to each of their deletes
+    #[arg(long)]
+    compact: bool,
+    /// The holders of Circlet's or etcd's locks use no fencing tokens
+    #[arg(long)]
+    no_fencing: bool,
     /// etcd's clients and members use TLS
     #[arg(long)]
     tls: bool,
@@ -106,9 +112,17 @@ impl SystemFlags {
         match self.system.as_deref().unwrap_or("circlet") {
             "circlet" => Ok(Arc::new(self.circlet()?)),
             "etcd" => {
-                let flags = ["--node-count", "--serializable-reads", "--tls", "-- ARGS"];
+                let flags = [
+                    "--node-count",
+                    "--serializable-reads",
+                    "--compact",
+                    "--no-fencing",
+                    "--tls",
+                    "-- ARGS",
+                ];
                 self.allow("--system etcd", &flags)?;
                 let etcd = Etcd::new(nodes).serializable_reads(self.serializable_reads);
+                let etcd = etcd.compact(self.compact).fencing(!self.no_fencing);
                 Ok(Arc::new(etcd.tls(self.tls).args(args)))
             }
             "redis" => {
@@ -143,12 +157,19 @@ impl SystemFlags {
     }
 
     fn circlet(&self) -> Result<Circlet> {
-        let flags = ["--quorum", "--protocol", "--lease", "--old-binary"];
+        let flags = [
+            "--quorum",
+            "--protocol",
+            "--lease",
+            "--old-binary",
+            "--no-fencing",
+        ];
         self.allow("--system circlet", &flags)?;
         let quorum = self.quorum.clone().map_or("alpha:3x2:2".parse(), Ok)?;
         let circlet = Circlet::new(quorum, self.protocol.as_deref().unwrap_or("fenced"));
         Ok(circlet
             .with_lease(self.lease)
+            .with_fencing(!self.no_fencing)
             .with_old_binary(self.old_binary.clone()))
     }
 
@@ -237,6 +258,8 @@ impl SystemFlags {
             ("--old-binary", self.old_binary.is_some()),
             ("--node-count", self.node_count.is_some()),
             ("--serializable-reads", self.serializable_reads),
+            ("--compact", self.compact),
+            ("--no-fencing", self.no_fencing),
             ("--tls", self.tls),
             ("--latency", self.latency.is_some()),
             ("--latency-dist", self.latency_dist.is_some()),

@@ -1,5 +1,6 @@
 //! Circlet's own store.
 
+mod client;
 mod operator;
 mod releases;
 
@@ -10,17 +11,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
-use circlet_checker::Record;
 use circlet_hosts::{Cluster, Command, Site, Traffic};
 use circlet_nemesis::{Kind, Node, Ring};
 use circlet_node::{Authority, ClientOptions};
 use circlet_quorum::{NodeId, Spec};
-use circlet_workloads::Operation;
+use circlet_workloads::Workload;
 use futures_util::future::try_join_all;
 
+use self::client::Bound;
 use self::operator::Admin;
 use self::releases::OldRelease;
-use super::{Client, Failure, Operator, Releases, System, View};
+use super::{Client, Operator, Releases, System, View};
 
 /// A cluster of `circlet node`.
 pub struct Circlet {
@@ -31,6 +32,7 @@ pub struct Circlet {
     timeout: Duration,
     client: OnceLock<circlet_node::Client>,
     admin: Admin,
+    fencing: bool,
     old: Option<Arc<OldRelease>>,
 }
 
@@ -45,6 +47,7 @@ impl Circlet {
             // The runner has the time limit.
             timeout: Duration::from_secs(3600),
             client: OnceLock::new(),
+            fencing: true,
             old: None,
         }
     }
@@ -60,6 +63,12 @@ impl Circlet {
     pub fn with_old_binary(mut self, binary: impl Into<Option<PathBuf>>) -> Self {
         self.old = binary.into().map(OldRelease::new).map(Arc::new);
         self.admin.old.clone_from(&self.old);
+        self
+    }
+
+    /// Sets whether the holders of locks use fencing tokens, as they do at first.
+    pub fn with_fencing(mut self, on: bool) -> Self {
+        self.fencing = on;
         self
     }
 
@@ -154,7 +163,15 @@ impl System for Circlet {
                 .iter()
                 .map(|old| ("old-binary".into(), old.path.display().to_string())),
         )
+        .chain((!self.fencing).then(|| ("fencing".into(), "false".into())))
         .collect()
+    }
+
+    fn workloads(&self) -> Vec<Workload> {
+        match self.protocol == "fenced" && self.old.is_none() {
+            true => [Workload::ALL, Workload::COORDINATION].concat(),
+            false => Workload::ALL.into(),
+        }
     }
 
     fn traffic(&self) -> Traffic {
@@ -237,10 +254,8 @@ impl System for Circlet {
     }
 
     async fn client(&self, _: &Cluster, site: &Site) -> Result<Box<dyn Client>> {
-        Ok(Box::new(Bound {
-            client: self.shared_client()?.clone(),
-            node: id(site.node())?,
-        }))
+        let (client, node) = (self.shared_client()?.clone(), id(site.node())?);
+        Ok(Box::new(Bound::new(client, node, self.fencing)))
     }
 
     fn view(&self, line: &str) -> Option<View> {
@@ -256,26 +271,5 @@ impl System for Circlet {
             epoch: fields["epoch"].as_u64()?,
             members: members.filter_map(|word| word.parse().ok()).collect(),
         })
-    }
-}
-
-/// A client that uses one node as its coordinator, so that both sides of a partition get traffic.
-struct Bound {
-    client: circlet_node::Client,
-    node: NodeId,
-}
-
-#[async_trait]
-impl Client for Bound {
-    async fn invoke(&mut self, op: &Operation, process: u64) -> Result<Record, Failure> {
-        match self
-            .client
-            .execute_at(self.node, circlet_adapter::to_txn(op))
-            .await
-        {
-            Ok(outcome) => Ok(circlet_adapter::completion(op, process, &outcome)),
-            Err(error) if error.is_definite() => Err(Failure::Definite(error.to_string())),
-            Err(error) => Err(Failure::Indefinite(error.to_string())),
-        }
     }
 }

@@ -34,7 +34,15 @@ impl EtcdClient {
             ([], [Op::Write(key, value)]) => {
                 let (key, value) = (key.clone(), value.clone());
                 self.channel
-                    .call::<()>("/etcdserverpb.KV/Put", &Put { key, value }, true)
+                    .call::<()>(
+                        "/etcdserverpb.KV/Put",
+                        &Put {
+                            key,
+                            value,
+                            lease: 0,
+                        },
+                        true,
+                    )
                     .await?;
                 Ok(outcome(true, []))
             }
@@ -62,14 +70,18 @@ impl EtcdClient {
 
     async fn get(&self, key: &Key, serializable: bool) -> Result<Option<Entry>, Failure> {
         let key = key.clone();
-        let range = Range { key, serializable };
+        let range = Range::one(key, serializable);
         let call = self
             .channel
             .call::<Found>("/etcdserverpb.KV/Range", &range, !serializable);
         Ok(call.await?.entries.pop())
     }
 
-    async fn transact(&self, request: &Transaction, serializable: bool) -> Result<Done, Failure> {
+    pub(super) async fn transact(
+        &self,
+        request: &Transaction,
+        serializable: bool,
+    ) -> Result<Done, Failure> {
         self.channel
             .call("/etcdserverpb.KV/Txn", request, !serializable)
             .await

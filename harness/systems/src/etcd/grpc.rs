@@ -1,10 +1,11 @@
-//! Unary gRPC calls to one member, multiplexed on one HTTP/2 connection.
+//! gRPC calls to one member, multiplexed on one HTTP/2 connection.
 
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
 use bytes::{BufMut, Bytes, BytesMut};
 use h2::client::{ResponseFuture, SendRequest};
+use h2::{RecvStream, SendStream};
 use http::uri::{Authority, Scheme};
 use http::{HeaderMap, HeaderValue, Request, Uri};
 use parking_lot::Mutex;
@@ -20,9 +21,10 @@ const MOST_REPLY_BYTES: usize = 16 << 20;
 /// A flag for compression, and the length.
 const PREFIX_BYTES: usize = 5;
 
-/// The errors that etcd gives before it proposes a request. Any other may follow a commit, even
-/// [`OVER_QUOTA`].
-const REFUSALS: [&str; 4] = [
+/// The errors that etcd gives before it proposes a request, or when it changes nothing. Any other
+/// may follow a commit, even [`OVER_QUOTA`].
+const REFUSALS: [&str; 5] = [
+    "etcdserver: requested lease not found",
     "etcdserver: no leader",
     "etcdserver: too many requests",
     "etcdserver: duplicate key given in txn request",
@@ -71,18 +73,46 @@ impl Channel {
         message: &impl Message,
         needs_leader: bool,
     ) -> Result<R, Failure> {
+        let (response, _) = self.send(path, message, needs_leader, true).await?;
+        let (status, reply) = receive(response).await.map_err(unknown)?;
+        judge(&status)?;
+        unframe(reply).map_err(|error| Failure::BadReply(format!("{path}: {error:#}")))
+    }
+
+    /// A call with any number of replies. It ends when its member loses its leader.
+    pub(super) async fn stream(
+        &self,
+        path: &'static str,
+        message: &impl Message,
+    ) -> Result<Replies, Failure> {
+        let (response, _requests) = self.send(path, message, true, false).await?;
+        let body = response
+            .await
+            .map_err(|error| unknown(error.into()))?
+            .into_body();
+        Ok(Replies {
+            body,
+            unread: BytesMut::new(),
+            _requests,
+        })
+    }
+
+    async fn send(
+        &self,
+        path: &'static str,
+        message: &impl Message,
+        needs_leader: bool,
+        is_last: bool,
+    ) -> Result<(ResponseFuture, SendStream<Bytes>), Failure> {
         let unsent = |error| Failure::Definite(format!("{error:#}"));
-        let unknown = |error| Failure::Indefinite(format!("{error:#}"));
         let request = self.request(path, needs_leader).map_err(unsent)?;
         let body = frame(message).map_err(unsent)?;
         let mut sender = self.sender().await.map_err(unsent)?;
         let sent = sender.send_request(request, false);
         let (response, mut stream) = sent.map_err(|error| unsent(error.into()))?;
         // If this fails, the response says why.
-        let _ = stream.send_data(body, true);
-        let (status, reply) = receive(response).await.map_err(unknown)?;
-        judge(&status)?;
-        unframe(reply).map_err(|error| Failure::BadReply(format!("{path}: {error:#}")))
+        let _ = stream.send_data(body, is_last);
+        Ok((response, stream))
     }
 
     fn request(&self, path: &'static str, needs_leader: bool) -> Result<Request<()>> {
@@ -124,6 +154,39 @@ impl Channel {
             None => handshake(stream).await,
         }
     }
+}
+
+pub(super) struct Replies {
+    body: RecvStream,
+    unread: BytesMut,
+    /// The call is cancelled when this is dropped.
+    _requests: SendStream<Bytes>,
+}
+
+impl Replies {
+    pub(super) async fn next<R: Message + Default>(&mut self) -> Result<R, Failure> {
+        let frame = self.frame().await.map_err(unknown)?;
+        unframe(frame).map_err(|error| Failure::BadReply(format!("a stream: {error:#}")))
+    }
+
+    async fn frame(&mut self) -> Result<Bytes> {
+        loop {
+            if let Some(&[_, a, b, c, d]) = self.unread.first_chunk() {
+                let length = PREFIX_BYTES + u32::from_be_bytes([a, b, c, d]) as usize;
+                ensure!(length <= MOST_REPLY_BYTES, "the reply is too long");
+                if length <= self.unread.len() {
+                    return Ok(self.unread.split_to(length).freeze());
+                }
+            }
+            let chunk = self.body.data().await.context("the stream has ended")??;
+            self.body.flow_control().release_capacity(chunk.len())?;
+            self.unread.put(chunk);
+        }
+    }
+}
+
+fn unknown(error: anyhow::Error) -> Failure {
+    Failure::Indefinite(format!("{error:#}"))
 }
 
 async fn handshake(

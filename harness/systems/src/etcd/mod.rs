@@ -3,7 +3,9 @@
 mod client;
 mod grpc;
 mod messages;
+mod session;
 mod tls;
+mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -12,11 +14,13 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 use circlet_hosts::{Cluster, Command, Site, shell_line};
 use circlet_nemesis::{Node, Ring};
+use circlet_workloads::Workload;
 use parking_lot::Mutex;
 use tokio_rustls::TlsConnector;
 
 pub use self::client::EtcdClient;
 use self::grpc::Channel;
+pub(crate) use self::session::{Habits, Session};
 use super::{Client, System};
 
 const CLIENT_PORT: u16 = 0;
@@ -26,6 +30,7 @@ const PEER_PORT: u16 = 1;
 pub struct Etcd {
     members: u16,
     serializable_reads: bool,
+    habits: Habits,
     tls: bool,
     args: Vec<String>,
     connector: OnceLock<TlsConnector>,
@@ -38,6 +43,7 @@ impl Etcd {
         Self {
             members,
             serializable_reads: false,
+            habits: Habits::default(),
             tls: false,
             args: Vec::new(),
             connector: OnceLock::new(),
@@ -49,6 +55,20 @@ impl Etcd {
     #[must_use]
     pub fn serializable_reads(mut self, on: bool) -> Self {
         self.serializable_reads = on;
+        self
+    }
+
+    /// Sets whether a client compacts the store up to each of its deletes.
+    #[must_use]
+    pub fn compact(mut self, on: bool) -> Self {
+        self.habits.compacts = on;
+        self
+    }
+
+    /// Sets whether the holders of locks use fencing tokens, as they do at first.
+    #[must_use]
+    pub fn fencing(mut self, on: bool) -> Self {
+        self.habits.ignores_tokens = !on;
         self
     }
 
@@ -108,7 +128,21 @@ impl System for Etcd {
             ("tls".into(), self.tls.to_string()),
         ]);
         settings.extend((!self.args.is_empty()).then(|| ("args".into(), shell_line(&self.args))));
+        settings.extend(
+            self.habits
+                .compacts
+                .then(|| ("compact".into(), "true".into())),
+        );
+        settings.extend(
+            self.habits
+                .ignores_tokens
+                .then(|| ("fencing".into(), "false".into())),
+        );
         settings
+    }
+
+    fn workloads(&self) -> Vec<Workload> {
+        [Workload::ALL, Workload::COORDINATION].concat()
     }
 
     fn suits_simulated_disks(&self) -> bool {
@@ -175,8 +209,7 @@ impl System for Etcd {
     async fn client(&self, _: &Cluster, site: &Site) -> Result<Box<dyn Client>> {
         let unused = self.connect(site)?;
         let mut clients = self.clients.lock();
-        Ok(Box::new(
-            clients.entry(site.node()).or_insert(unused).clone(),
-        ))
+        let client = clients.entry(site.node()).or_insert(unused).clone();
+        Ok(Box::new(Session::new(client, self.habits)))
     }
 }

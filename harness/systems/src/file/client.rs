@@ -49,6 +49,7 @@ pub(super) struct Launcher {
     pub(super) started: Arc<AtomicU64>,
     /// What the system calls the workload's key 0.
     pub(super) first_key: i64,
+    pub(super) hears_every_change: bool,
 }
 
 impl Launcher {
@@ -71,7 +72,10 @@ impl Launcher {
             "the client answered init with {}",
             quote(reply)
         );
-        Ok(ProgramClient(client, Session::from_key(self.first_key)))
+        Ok(ProgramClient(
+            client,
+            Session::new(self.first_key, self.hears_every_change),
+        ))
     }
 }
 

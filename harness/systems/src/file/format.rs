@@ -82,6 +82,15 @@ struct ClientTable {
     builtin: Option<Spanned<Name>>,
     user: Option<Spanned<String>>,
     database: Option<Spanned<String>>,
+    watch: Option<Spanned<Promise>>,
+}
+
+/// What a watcher is sure to hear of.
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Promise {
+    LatestState,
+    EveryChange,
 }
 
 /// What a `[client]` asks for.
@@ -344,7 +353,9 @@ impl Document {
     /// Those that it names, which must be among those that its client can run.
     pub(super) fn workloads(&self, possible: &[Workload]) -> Result<Vec<Workload>, Mistake> {
         let Some(names) = &self.workloads else {
-            return Ok(possible.into());
+            // A file that says nothing may be older than these.
+            let is_usual = |it: &Workload| !Workload::COORDINATION.contains(it);
+            return Ok(possible.iter().copied().filter(is_usual).collect());
         };
         if names.get_ref().is_empty() {
             return Err(Mistake::at(
@@ -358,6 +369,14 @@ impl Document {
             Err(error) => Err(Mistake::at(names, error)),
         };
         names.get_ref().iter().map(parse).collect()
+    }
+
+    pub(super) fn hears_every_change(&self) -> bool {
+        let promise = self
+            .client
+            .as_ref()
+            .and_then(|it| it.get_ref().watch.as_ref());
+        promise.is_some_and(|it| *it.get_ref() == Promise::EveryChange)
     }
 
     /// Reads the files, whose paths start at `home`.
@@ -389,6 +408,12 @@ impl Document {
                 return Err(Mistake::at(name, "only the built-in SQL clients take this"));
             }
             check_plain(name)?;
+        }
+        if let Some((promise, _)) = client.watch.as_ref().zip(client.builtin.as_ref()) {
+            return Err(Mistake::at(
+                promise,
+                "only a client with a command takes this",
+            ));
         }
         match (&client.command, &client.builtin) {
             (Some(command), None) => {

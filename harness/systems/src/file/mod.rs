@@ -153,8 +153,11 @@ impl SystemFile {
             _ if options.isolation.is_some() => {
                 bail!("--isolation needs a built-in SQL client; other clients can take a --param")
             }
-            Clients::Program(_) => [Workload::ALL, Workload::MAELSTROM].concat(),
-            _ => Vec::from(Workload::ALL),
+            Clients::Program(_) => {
+                [Workload::ALL, Workload::COORDINATION, Workload::MAELSTROM].concat()
+            }
+            Clients::Etcd => [Workload::ALL, Workload::COORDINATION].concat(),
+            Clients::Redis => Vec::from(Workload::ALL),
         };
         let defaults = document.params().map_err(explain)?;
         let has_after_start = document.all_tables().any(|it| it.after_start.is_some());

@@ -131,6 +131,7 @@ impl SystemFile {
             nodes: self.ring().nodes(),
             started: self.clients_started.clone(),
             first_key: self.first_key,
+            hears_every_change: self.document.hears_every_change(),
         }
     }
 
@@ -377,7 +378,10 @@ impl System for SystemFile {
                 Box::new(self.launcher(cluster, site, command).launch().await?)
             }
             Clients::Sql(sql) => sql.client(cluster, site).await?,
-            Clients::Etcd => Box::new(etcd::client_of(site, None, false)?),
+            Clients::Etcd => {
+                let client = etcd::client_of(site, None, false)?;
+                Box::new(etcd::Session::new(client, etcd::Habits::default()))
+            }
             Clients::Redis => Box::new(RedisClient::new(cluster, site, &self.secret)),
         })
     }

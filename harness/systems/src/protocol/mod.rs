@@ -1,5 +1,6 @@
 //! Maelstrom's requests and replies, which a Maelstrom node and a system file's client both speak.
 
+mod coordination;
 pub(super) mod exact;
 mod session;
 
@@ -110,6 +111,11 @@ fn failure(code: i64, text: Option<&str>) -> Failure {
         _ if DEFINITE.contains(&code) => Failure::Definite(error),
         _ => Failure::Indefinite(error),
     }
+}
+
+/// Whether the text of a [`failure`] is that of this code.
+fn has_code(error: &str, code: i64) -> bool {
+    error.split(' ').nth(1) == Some(&code.to_string())
 }
 
 /// What the body of a reply says became of the operation.

@@ -7,7 +7,9 @@ use circlet_workloads::{Offsets, Operation, Workload};
 use serde_json::value::RawValue;
 use serde_json::{Value as Json, json};
 
-use super::{KEY_DOES_NOT_EXIST, bad_reply, completion, exact, failure, request, shift_keys};
+use super::{
+    KEY_DOES_NOT_EXIST, bad_reply, completion, coordination, exact, failure, request, shift_keys,
+};
 use crate::Failure;
 
 /// The way to a node, or to a client's program.
@@ -26,10 +28,11 @@ pub(crate) struct Session {
     first_key: Option<i64>,
     /// The offset to poll next in each log that was assigned.
     positions: BTreeMap<String, i64>,
+    hears_every_change: bool,
 }
 
 /// Makes a request, and has `read` take what it needs from an `_ok`.
-async fn ask<T>(
+pub(super) async fn ask<T>(
     line: &mut impl Line,
     request: Json,
     read: impl FnOnce(&Value) -> Result<T, &'static str>,
@@ -56,7 +59,7 @@ async fn ask<T>(
 }
 
 /// Many languages write an empty list as null.
-fn items(list: &Value) -> Option<&[Value]> {
+pub(super) fn items(list: &Value) -> Option<&[Value]> {
     list.as_list().or((*list == Value::Nil).then_some(&[]))
 }
 
@@ -74,9 +77,10 @@ fn shifted(key: &str, by: i64) -> String {
 }
 
 impl Session {
-    pub(crate) fn from_key(first_key: i64) -> Self {
+    pub(crate) fn new(first_key: i64, hears_every_change: bool) -> Self {
         Self {
             first_key: Some(first_key),
+            hears_every_change,
             ..Self::default()
         }
     }
@@ -106,6 +110,10 @@ impl Session {
             (Workload::Kafka, _) => self.assign(line, op).await?,
             (workload, _) if Workload::MAELSTROM.contains(&workload) => {
                 self.add_or_read(line, op).await?
+            }
+            (workload, _) if Workload::COORDINATION.contains(&workload) => {
+                let (shift, is_complete) = (self.shift(), self.hears_every_change);
+                return coordination::perform(line, op, process, shift, is_complete).await;
             }
             _ => {
                 let mut asked = request(op);
