@@ -13,19 +13,21 @@ const UNITS: [(&str, f64); 7] = [
 ];
 
 pub(crate) fn parse(text: &str) -> Option<Duration> {
+    if text == "0" {
+        return Some(Duration::ZERO);
+    }
     let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
     let (mut rest, mut seconds) = (text, 0.0);
-    while text != "0" {
+    loop {
         let (number, after) = rest.split_at(rest.find(|c| !is_numeric(c))?);
         let (unit, after) = after.split_at(after.find(is_numeric).unwrap_or(after.len()));
         let (_, scale) = UNITS.iter().find(|(name, _)| *name == unit)?;
         seconds += number.parse::<f64>().ok()? * scale;
         rest = after;
         if rest.is_empty() {
-            break;
+            return Duration::try_from_secs_f64(seconds).ok();
         }
     }
-    Duration::try_from_secs_f64(seconds).ok()
 }
 
 #[cfg(test)]
