@@ -1,7 +1,12 @@
 //! Other ways to spell a workload's transactions. They mean the same to the checker, and take the
-//! store through its version guards, its `otherwise` branch, and deletes among several keys.
+//! store through its version guards, its `otherwise` branch, its ranges, and deletes among several
+//! keys.
 
-use circlet_core::{Guard, Item, Key, Op, Outcome, RequestId, Txn, Value, Version};
+use std::num::NonZeroU32;
+
+use circlet_core::{
+    Guard, Item, Key, KeyRange, Listing, Op, Outcome, RequestId, Txn, Value, Version, limits,
+};
 use rustc_hash::FxHashMap;
 
 /// Which spellings a run uses.
@@ -14,6 +19,8 @@ pub(crate) struct Dialect {
     pub(crate) branches: bool,
     /// A cas names the version at which its value was read. Only where values are unique.
     pub(crate) versions: bool,
+    /// Two transactions in three read, guard and delete ranges around their keys.
+    pub(crate) ranges: bool,
 }
 
 /// What an outcome must be undone of.
@@ -21,6 +28,8 @@ pub(crate) struct Dialect {
 struct Spelling {
     /// The keys of the workload's reads.
     reads: Vec<Key>,
+    /// The keys of the first reads, if those have become listings.
+    listed: Vec<Key>,
     is_inverted: bool,
     /// The value that a cas expects. If it finds another, it reads it.
     expected: Option<Value>,
@@ -62,6 +71,40 @@ fn are_twins(item: &Item, twin: &Item) -> bool {
     }
 }
 
+fn range_of(key: &Key) -> KeyRange {
+    KeyRange::new(key.clone(), [key, &[0][..]].concat())
+}
+
+/// Turns reads and deletes into steps on ranges, and gives the keys of the reads.
+fn widen(ops: &mut [Op], turn: u64) -> Vec<Key> {
+    let mut listed = Vec::new();
+    for op in ops.iter_mut().take(limits::TXN_RANGES - 1) {
+        *op = match &*op {
+            Op::Read(key) => {
+                listed.push(key.clone());
+                // A page that begins at the key always reaches past it.
+                let limit = NonZeroU32::new((turn % 4) as u32);
+                Op::List(KeyRange::prefix(key.clone()), limit)
+            }
+            Op::Delete(key) => Op::DeleteRange(range_of(key)),
+            _ => continue,
+        };
+    }
+    listed
+}
+
+fn widen_guard(guard: &mut Guard) {
+    *guard = match &*guard {
+        Guard::Equals(key, None) => Guard::AtMostKeys(range_of(key), 0),
+        Guard::Version(key, version) => {
+            let (mut listing, version, value) = (Listing::default(), *version, None);
+            listing.entries.push((key.clone(), Item { version, value }));
+            Guard::Unchanged(range_of(key), listing.fingerprint())
+        }
+        _ => return,
+    };
+}
+
 impl Translator {
     pub(crate) fn new(dialect: Dialect) -> Self {
         Self {
@@ -70,18 +113,29 @@ impl Translator {
         }
     }
 
-    pub(crate) fn spell(&mut self, request: RequestId, mut txn: Txn) -> Txn {
+    /// `has_ranges` says whether the node that gets it can take them.
+    pub(crate) fn spell(
+        &mut self,
+        request: RequestId,
+        mut txn: Txn,
+        has_ranges: impl FnOnce() -> bool,
+    ) -> Txn {
         let read = |op: &Op| match op {
             Op::Read(key) => Some(key.clone()),
             _ => None,
         };
         let mut spelling = Spelling {
             reads: txn.then.iter().filter_map(read).collect(),
+            listed: Vec::new(),
             is_inverted: false,
             expected: None,
         };
         if self.dialect.twins {
             txn.then = txn.then.into_iter().flat_map(with_twin).collect();
+        }
+        let is_wide = self.dialect.ranges && !request.0.is_multiple_of(3) && has_ranges();
+        if is_wide {
+            spelling.listed = widen(&mut txn.then, request.0);
         }
         let first = txn.first_written().or(spelling.reads.first()).cloned();
         match (&txn.guards[..], first) {
@@ -104,6 +158,9 @@ impl Translator {
             }
             _ => {}
         }
+        if is_wide {
+            txn.guards.iter_mut().for_each(widen_guard);
+        }
         self.open.insert(request, spelling);
         txn
     }
@@ -121,6 +178,11 @@ impl Translator {
                 Some(found) if found.value != spelling.expected => Ok(()),
                 found => Err(format!("a guard failed, and `otherwise` read {found:?}")),
             };
+        }
+        for (key, read) in spelling.listed.iter().zip(&mut outcome.reads) {
+            let listing = Listing::of(read).ok_or("a listing does not unpack")?;
+            let own = listing.entries.into_iter().find(|(own, _)| own == key);
+            *read = own.unwrap_or_default().1;
         }
         if self.dialect.twins {
             let (pairs, _) = outcome.reads.as_chunks();

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::ops::Bound;
 
 use circlet_core::{
-    Change, DiskReply, DiskRequest, Item, Items, Key, NodeState, Page, Stored, TxnId,
+    Change, DiskReply, DiskRequest, Item, Items, Key, NodeState, Page, ScanBound, Stored, TxnId,
 };
 
 /// Pages are short, so that a copy of little data still takes many rounds.
@@ -60,6 +60,9 @@ pub(crate) struct Disk {
     /// The writes that lead from one to the other.
     unsynced: Vec<Vec<Change>>,
     requests: VecDeque<DiskRequest>,
+    /// One for each scan among them.
+    bounds: VecDeque<Option<ScanBound>>,
+    next_bound: Option<ScanBound>,
 }
 
 impl Disk {
@@ -74,6 +77,8 @@ impl Disk {
             durable: image,
             unsynced: Vec::new(),
             requests: VecDeque::new(),
+            bounds: VecDeque::new(),
+            next_bound: None,
         }
     }
 
@@ -116,7 +121,20 @@ impl Disk {
             .any(|request| matches!(request, DiskRequest::Write { sync: true, .. }))
     }
 
+    pub(crate) fn preload(&mut self, key: &Key, item: &Item) {
+        for image in [&mut self.current, &mut self.durable] {
+            image.items.insert(key.clone(), item.clone());
+        }
+    }
+
+    pub(crate) fn bound_next_scan(&mut self, bound: ScanBound) {
+        self.next_bound = Some(bound);
+    }
+
     pub(crate) fn submit(&mut self, request: DiskRequest) {
+        if let DiskRequest::Scan { .. } = request {
+            self.bounds.push_back(self.next_bound.take());
+        }
         self.requests.push_back(request);
     }
 
@@ -140,8 +158,12 @@ impl Disk {
                     .range((start, Bound::Unbounded))
                     .filter(|(_, item)| !tombstones_only || item.value.is_none())
                     .map(|(key, item)| Ok::<_, Infallible>((key.clone(), item.clone())));
-                let Ok(mut page) = Page::collect(scan.by_ref().take(PAGE_ITEMS));
-                page.more |= scan.next().is_some();
+                let first = scan.by_ref().take(PAGE_ITEMS);
+                let Ok(mut page) = match self.bounds.pop_front().flatten() {
+                    Some(bound) => bound.collect(first),
+                    None => Page::collect(first),
+                };
+                page.more |= page.items.len() == PAGE_ITEMS && scan.next().is_some();
                 DiskReply::Scanned(page)
             }
             DiskRequest::Write { changes, sync } => {
@@ -170,6 +192,7 @@ impl Disk {
                 self.unsynced.push(changes);
             }
         }
+        (self.bounds, self.next_bound) = Default::default();
         let mut kept = std::mem::take(&mut self.unsynced);
         kept.truncate(kept.len().saturating_sub(lost));
         self.current = self.durable.clone();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use circlet_core::{NodeId, NodeSet, Protocol, Ring, Settings, Txn};
+use circlet_core::{Key, KeyRange, NodeId, NodeSet, Protocol, Ring, Settings, Txn};
 use circlet_workloads::{Generator, Operation, Workload};
 
 use crate::clock::Rate;
@@ -35,8 +35,11 @@ pub struct Plan {
     /// How long clients keep away from a node that has refused a request.
     pub(crate) shunning: Duration,
     pub(crate) dialect: Dialect,
-    /// Transactions on large values. They stay out of the history, and the audit judges them.
-    pub(crate) bulk: Vec<Call<Txn>>,
+    /// Transactions on the shelf and on owners. They stay out of the history, and the audit judges
+    /// them.
+    pub(crate) extras: Vec<Call<Txn>>,
+    pub(crate) watchers: Vec<Watcher>,
+    pub(crate) heeds_scan_bounds: bool,
     /// The nodes that begin as the release that knows only version 1 of the protocol.
     pub(crate) outdated: NodeSet,
     pub(crate) episodes: Vec<Episode>,
@@ -66,7 +69,9 @@ impl Plan {
             calls: Vec::new(),
             shunning: Duration::ZERO,
             dialect: Dialect::default(),
-            bulk: Vec::new(),
+            extras: Vec::new(),
+            watchers: Vec::new(),
+            heeds_scan_bounds: true,
             outdated: NodeSet::EMPTY,
             episodes: Vec::new(),
             stints_at: Duration::ZERO,
@@ -141,6 +146,25 @@ pub(crate) struct Call<T = Operation> {
     pub(crate) op: T,
 }
 
+/// A client that follows a part of the shelf, one waiting query after another.
+#[derive(Clone, Debug)]
+pub(crate) struct Watcher {
+    pub(crate) subject: Subject,
+    /// It asks these in turn.
+    pub(crate) nodes: Vec<NodeId>,
+    pub(crate) wait: Duration,
+    /// The longest between an answer and the next query.
+    pub(crate) pause: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Subject {
+    Key(Key),
+    Range(KeyRange),
+    /// Whether the range is empty. Such a query is the same whatever its client has seen.
+    Vacancy(KeyRange),
+}
+
 /// A time in which some nodes are up and connected, and the rest are not.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stint {
@@ -156,6 +180,8 @@ pub(crate) struct Stint {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Routine {
     RollingRestart,
+    /// A range is listed and deleted while it always has staged writes.
+    BusyRange,
     /// Now and then a message of this name is lost.
     Loss(&'static str),
     /// One write, whose syncs take so long, and which only its own quorum hears of.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use circlet_checker::{Kind, Options, Record, Report, Value};
 use circlet_core::{
-    Command, Input, Marks, Message, NodeId, NodeSet, Op, Outcome, Protocol, RequestId, Ring,
-    Settings, Status, Txn, TxnError,
+    Command, Input, Item, Key, Marks, Message, NodeId, NodeSet, Op, Outcome, Protocol, RequestId,
+    Ring, Settings, Status, Txn, TxnError,
 };
 use circlet_workloads::Workload;
 
@@ -107,8 +107,8 @@ pub struct Script {
     cluster: Cluster,
     workload: Workload,
     clients: Clients,
-    /// The request of [`Script::execute`], and its answer.
-    awaited: Option<(RequestId, Option<Result<Outcome, TxnError>>)>,
+    /// The requests of [`Script::send`], and their answers.
+    results: BTreeMap<RequestId, Option<Result<Outcome, TxnError>>>,
     in_flight: VecDeque<Letter>,
     held: Vec<Letter>,
     holds: Vec<Mail>,
@@ -142,7 +142,7 @@ impl Script {
             cluster: Cluster::new(ring, spares, settings, seed),
             workload,
             clients: Clients::default(),
-            awaited: None,
+            results: BTreeMap::new(),
             in_flight: VecDeque::new(),
             held: Vec::new(),
             holds: Vec::new(),
@@ -197,11 +197,32 @@ impl Script {
     /// Runs any transaction, which stays out of the history. Gives its answer, if one comes within
     /// twenty leases.
     pub fn execute(&mut self, node: u16, txn: Txn) -> Option<Result<Outcome, TxnError>> {
+        let request = self.send(node, txn);
+        self.pass_until(LEASE * 20, |it| it.result(request).is_some());
+        self.results.remove(&request)?
+    }
+
+    /// The same, but lets no time pass.
+    pub fn send(&mut self, node: u16, txn: Txn) -> RequestId {
         let request = self.clients.unrecorded();
-        self.awaited = Some((request, None));
+        self.results.insert(request, None);
         self.input(id(node), Input::Request(request, txn));
-        self.pass_until(LEASE * 20, |it| matches!(it.awaited, Some((_, Some(_)))));
-        self.awaited.take()?.1
+        request
+    }
+
+    /// The answer to such a request, if it has come.
+    pub fn result(&self, request: RequestId) -> Option<&Result<Outcome, TxnError>> {
+        self.results.get(&request)?.as_ref()
+    }
+
+    /// Puts an item on every disk, for a key that no node has used yet.
+    pub fn preload(&mut self, key: &Key, item: &Item) {
+        self.cluster.preload(key, item);
+    }
+
+    /// What the node's disk has of a key.
+    pub fn stored(&self, node: u16, key: &Key) -> Option<&Item> {
+        self.cluster.disk(id(node)).items().get(key)
     }
 
     /// Gives a node an operator's order.
@@ -441,9 +462,9 @@ impl Script {
                     self.in_flight
                         .extend((receivers & self.cluster.nodes()).iter().map(letter));
                 }
-                Effect::Answer(request, result) => match &mut self.awaited {
-                    Some((awaited, answer)) if *awaited == request => *answer = Some(result),
-                    _ => self.clients.complete(self.cluster.now, request, &result),
+                Effect::Answer(request, result) => match self.results.get_mut(&request) {
+                    Some(answer) => *answer = Some(result),
+                    None => self.clients.complete(self.cluster.now, request, &result),
                 },
                 Effect::Left => self.crash(node.get()),
                 Effect::Disk { .. } | Effect::View(..) | Effect::Active => {}

@@ -44,7 +44,8 @@ impl Plan {
             for episode in 0..shrinker.plan.episodes.len() {
                 shrinker.thin(draws, |plan| &mut plan.episodes[episode].chain);
             }
-            shrinker.thin(draws, |plan| &mut plan.bulk);
+            shrinker.thin(draws, |plan| &mut plan.watchers);
+            shrinker.thin(draws, |plan| &mut plan.extras);
             shrinker.thin(draws, |plan| &mut plan.calls);
         }
         shrinker.plan

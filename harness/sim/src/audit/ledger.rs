@@ -1,12 +1,13 @@
 //! The life of every update, from its first staged record to its fate.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use circlet_core::{Epoch, Item, Items, Key, NodeId, NodeSet, Op, TxnId, Value, Version, limits};
 use rustc_hash::FxHashMap;
 
-use super::{Audit, View};
+use super::owners::Owners;
+use super::{Audit, Shelf, View};
 
 /// Shorter values are not worth a record of their size.
 const LARGE_BYTES: usize = 4 << 10;
@@ -45,6 +46,8 @@ pub(crate) struct Ledger {
     /// The newest committed item of each key.
     newest: BTreeMap<Key, (TxnId, Item)>,
     large: Vec<LargeValue>,
+    pub(crate) shelf: Shelf,
+    pub(crate) owners: Owners,
     /// The epoch in which updates are made. Those of earlier ones that turn up now are lost.
     epoch: Epoch,
 }
@@ -143,7 +146,11 @@ impl Ledger {
             Fate::Lost(epoch) => return Err(format!("view {epoch} became active without it")),
             Fate::Open => self.open.retain(|open| *open != txn),
         };
-        for (key, item) in update.writes.iter() {
+        self.shelf.commit(now, txn, &update.writes);
+        // The records of owners sort last.
+        for (key, item) in update.writes.iter().rev() {
+            let former = self.newest.get(key).map(|(_, former)| former);
+            self.owners.commit(now, key, former, item)?;
             let newest = self.newest.entry(key.clone());
             let newest = newest.or_insert_with(|| (txn, item.clone()));
             if item.version > newest.1.version {
@@ -176,13 +183,19 @@ impl Ledger {
 
     /// Whether the keys of `ops` may have held more than one transaction may read, since `asked`.
     pub(crate) fn may_be_too_large(&self, ops: &[Op], asked: Duration) -> bool {
-        let most = |op: &Op| {
-            let (Op::Read(key) | Op::Append(key, _)) = op else {
-                return 0;
-            };
+        let most_of = |key: &Key| {
             let values = self.large.iter().filter(|large| large.key == key);
             let current = values.filter(|large| large.overwritten.is_none_or(|at| at >= asked));
             current.fold(LARGE_BYTES, |most, large| most.max(large.bytes))
+        };
+        let most = |op: &Op| match op {
+            Op::Read(key) | Op::Append(key, _) => most_of(key),
+            Op::List(range, _) => {
+                let keys: BTreeSet<_> = self.large.iter().map(|large| &large.key).collect();
+                let keys = keys.into_iter().filter(|key| range.contains(key));
+                keys.map(most_of).sum::<usize>() + LARGE_BYTES
+            }
+            _ => 0,
         };
         ops.iter().map(most).sum::<usize>() > limits::READ_BYTES
     }

@@ -4,6 +4,8 @@
 //! committed.
 
 mod ledger;
+mod owners;
+mod shelf;
 mod tenure;
 mod votes;
 
@@ -14,6 +16,8 @@ use std::time::Duration;
 use circlet_core::{Change, Epoch, NodeId, NodeSet, NodeState, Ring, Status, TxnId};
 
 pub(crate) use self::ledger::{Ledger, is_same};
+pub(crate) use self::owners::{OWNED, tag, tagged};
+pub(crate) use self::shelf::{SHELF, Shelf};
 use self::tenure::Tenure;
 use self::votes::{Tally, Votes};
 

@@ -2,28 +2,14 @@
 
 use std::io;
 use std::rc::Rc;
-use std::time::Duration;
 
 use circlet_core::{
-    Change, Epoch, Instant, Key, Message, Node, NodeId, NodeSet, NodeState, Outcome, RequestId,
-    Stored, Txn, TxnError, limits,
+    Change, Epoch, Instant, Message, Node, NodeId, NodeSet, NodeState, Stored, limits,
 };
 
-use super::{Cluster, LEASE, slot};
+use super::Cluster;
 use crate::audit::{Audit, Auditor, View};
 use crate::disk::Holding;
-
-/// A request that a node has yet to answer.
-#[derive(Clone, Debug)]
-pub(super) struct Asked {
-    pub(super) node: NodeId,
-    pub(super) request: RequestId,
-    pub(super) at: Duration,
-    pub(super) txn: Rc<Txn>,
-    /// By the node's clock.
-    pub(super) due: Instant,
-    pub(super) reminders: u8,
-}
 
 /// Counts the bytes of an encoding.
 struct Scales(usize);
@@ -42,48 +28,6 @@ impl io::Write for Scales {
 impl Cluster {
     pub(super) fn books(&mut self) -> &mut Auditor {
         Rc::make_mut(&mut self.auditor)
-    }
-
-    /// A request that some node has yet to answer, in words.
-    pub(crate) fn unanswered(&self) -> Option<String> {
-        let Asked {
-            node, request, at, ..
-        } = self.asked.first()?;
-        Some(format!(
-            "{node} has owed request {} an answer since {at:?}",
-            request.0
-        ))
-    }
-
-    /// A request is answered when its time is up. A node gets a few timers' grace, since it may
-    /// have been paused.
-    pub(super) fn check_wake(&mut self, id: NodeId) -> Audit {
-        let (now, clock) = (self.now, self.machines[slot(id)].clock.read(self.now));
-        for asked in self
-            .asked
-            .iter_mut()
-            .filter(|asked| asked.node == id && clock >= asked.due)
-        {
-            (asked.due, asked.reminders) = (clock + LEASE / 8, asked.reminders + 1);
-            if asked.reminders > 4 {
-                let (request, span) = (asked.request.0, now - asked.at);
-                return Err(format!("{id} has sat on request {request} for {span:?}"));
-            }
-        }
-        Ok(())
-    }
-
-    /// A node with a request in hand looks at it again in time to repeat a lost message.
-    pub(super) fn check_rest(&self, id: NodeId) -> Audit {
-        let machine = self.machine(id);
-        let Some(asked) = self.asked.iter().find(|asked| asked.node == id) else {
-            return Ok(());
-        };
-        let soon = machine.clock.read(self.now) + LEASE / 16;
-        match machine.node.as_ref().is_some_and(|it| it.wake_at() > soon) {
-            true => Err(format!("{id} sleeps on request {}", asked.request.0)),
-            false => Ok(()),
-        }
     }
 
     pub(super) fn check_send(&self, id: NodeId, to: NodeSet, message: &Message) -> Audit {
@@ -141,57 +85,6 @@ impl Cluster {
                 "{id} sends a `{name}` of {bytes} bytes, which no frame holds"
             )),
         }
-    }
-
-    /// A request has one answer. An acknowledged write has committed and has its copies, and a
-    /// small read is not called too large.
-    pub(super) fn check_answer(
-        &mut self,
-        id: NodeId,
-        request: RequestId,
-        result: &Result<Outcome, TxnError>,
-    ) -> Audit {
-        let is_it = |asked: &Asked| (asked.node, asked.request) == (id, request);
-        let Some(place) = self.asked.iter().position(is_it) else {
-            return Err(format!("{id} answered request {} twice", request.0));
-        };
-        let Asked { at, txn, .. } = self.asked.swap_remove(place);
-        match result {
-            _ if !self.is_audited => Ok(()),
-            Ok(outcome) => {
-                let branch = match outcome.guards_held {
-                    true => &txn.then,
-                    false => &txn.otherwise,
-                };
-                let ran = Txn::new(branch.iter().cloned());
-                let written = ran.first_written();
-                written.map_or(Ok(()), |key| self.check_acknowledgement(id, key, at))
-            }
-            Err(TxnError::ReadTooLarge) if !self.auditor.ledger.may_be_too_large(&txn.then, at) => {
-                Err(format!("{id} calls request {} too large", request.0))
-            }
-            Err(_) => Ok(()),
-        }
-    }
-
-    fn check_acknowledgement(&mut self, id: NodeId, key: &Key, asked: Duration) -> Audit {
-        let Some((txn, synced_by)) = self.auditor.ledger.answered_by(id, key, asked) else {
-            return Err(format!("{id} acknowledges {key:?}, which nobody staged"));
-        };
-        let (now, epoch) = (self.now, self.machine(id).epoch);
-        let seats = self.auditor.view(epoch).ring.seats().len();
-        if synced_by.len() < self.settings.min_copies.min(seats) {
-            return Err(format!(
-                "{id} acknowledges update {txn} with too few copies, on {synced_by}"
-            ));
-        }
-        if !self.auditor.has_stayed(id, txn.0..=epoch) {
-            return Err(format!(
-                "{id} acknowledges update {txn}, whose fate it was not there to learn"
-            ));
-        }
-        let committed = self.books().commit(now, epoch, txn);
-        committed.map_err(|why| format!("{id} acknowledges update {txn}, though {why}"))
     }
 
     pub(super) fn check_change(&mut self, id: NodeId, change: &Change) -> Audit {

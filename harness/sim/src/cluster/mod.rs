@@ -1,5 +1,6 @@
 //! Nodes with their disks and clocks. What happens next is for a driver to decide.
 
+mod answers;
 mod checks;
 mod salvage;
 
@@ -9,13 +10,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use circlet_core::{
-    Command, DiskReply, DiskRequest, Epoch, Event, Input, Marks, Message, Node, NodeId, NodeSet,
-    NodeState, Outcome, Output, Protocol, RequestId, Ring, Settings, Status, TxnError,
+    Command, DiskReply, DiskRequest, Epoch, Event, Input, Item, Key, Marks, Message, Node, NodeId,
+    NodeSet, NodeState, Outcome, Output, Protocol, RequestId, Ring, Settings, Status, TxnError,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, SeedableRng};
 
-use self::checks::Asked;
+use self::answers::Asked;
 use crate::audit::{Audit, Auditor, View};
 use crate::clock::{Clock, Rate};
 use crate::disk::Disk;
@@ -68,6 +69,8 @@ pub(crate) struct Cluster {
     asked: Vec<Asked>,
     /// The auditor knows one cluster, and so stops if a second may be founded.
     pub(crate) is_audited: bool,
+    /// Whether the disks scan no more than [`Event::ScanBound`] asks for.
+    pub(crate) heeds_scan_bounds: bool,
     /// The marks of the nodes that have stopped.
     marks: Marks,
     /// The first invariant that was broken.
@@ -135,6 +138,7 @@ impl Cluster {
             auditor: Rc::new(Auditor::new(ring.nodes())),
             asked: Vec::new(),
             is_audited: settings.protocol == Protocol::Fenced,
+            heeds_scan_bounds: true,
             ring,
             settings,
             seed,
@@ -168,6 +172,13 @@ impl Cluster {
     /// Takes effect at the node's next start.
     pub(crate) fn set_outdated(&mut self, id: NodeId, outdated: bool) {
         self.machine_mut(id).outdated = outdated;
+    }
+
+    /// Puts an item on every disk, behind the backs of the nodes and the auditor.
+    pub(crate) fn preload(&mut self, key: &Key, item: &Item) {
+        for id in self.nodes().iter() {
+            self.machine_mut(id).disk.preload(key, item);
+        }
     }
 
     /// The nodes no longer count as being on their own disks.
@@ -319,14 +330,7 @@ impl Cluster {
         if let Input::Command(Command::Fence(_)) = input {
             self.books().is_forced = true;
         } else if let Input::Request(request, txn) = &input {
-            self.asked.push(Asked {
-                node: id,
-                request: *request,
-                at: now,
-                txn: Rc::new(txn.clone()),
-                due: self.machine(id).clock.read(now) + LEASE * 4,
-                reminders: 0,
-            });
+            self.ask(id, *request, txn);
         } else if let Input::Wake = input {
             self.audit(|cluster| cluster.check_wake(id));
         }
@@ -401,6 +405,11 @@ impl Cluster {
                     };
                     self.audit(|cluster| cluster.check_view(id, epoch, view));
                     return Some(Effect::View(epoch, members));
+                }
+                Output::Event(Event::ScanBound(bound)) => {
+                    if self.heeds_scan_bounds {
+                        self.machine_mut(id).disk.bound_next_scan(bound);
+                    }
                 }
                 Output::Event(event) => {
                     self.log(format_args!("{id} {event:?}"));

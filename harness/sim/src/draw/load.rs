@@ -1,14 +1,16 @@
 //! What clients ask for.
 
+use std::num::NonZeroU32;
 use std::sync::LazyLock;
 
 use circlet_checker::Value;
-use circlet_core::{Key, NodeSet, Op, Txn, limits};
+use circlet_core::{Key, KeyRange, NodeSet, Op, Txn, limits};
 use circlet_workloads::{Generator, Workload};
 use rand::RngExt;
 
 use super::dice::Dice;
 use super::{SPAN, micros};
+use crate::audit::SHELF;
 use crate::dialect::Dialect;
 use crate::fault::Episode;
 use crate::plan::{Call, Plan};
@@ -57,6 +59,7 @@ impl Dice {
             twins: matches!(workload, ListAppend | Register | RwRegister) && self.chance(0.15),
             branches: self.chance(0.2),
             versions: workload == Register && self.chance(0.5),
+            ranges: false,
         }
     }
 
@@ -65,7 +68,7 @@ impl Dice {
         let nodes = plan.nodes();
         for round in 0..3 {
             let count = self.within(5..=BULK_KEYS);
-            let keys: Vec<Key> = (0..count).map(|n| format!("bulk{n}").into()).collect();
+            let keys: Vec<Key> = (0..count).map(|n| format!("{SHELF}.{n}").into()).collect();
             let all = |op: fn(Key) -> Op| Txn::new(keys.iter().cloned().map(op));
             let bytes = limits::VALUE_BYTES - self.pick(&[64, 64, 300_000, 950_000]);
             let large = |key: &Key| Txn::new([Op::Write(key.clone(), BALLAST.slice(..bytes))]);
@@ -88,10 +91,16 @@ impl Dice {
                 let fault = plan.weather.losing(nodes, name, loss);
                 plan.episodes.push(Episode::new(shrunk, pace * 8, fault));
             }
-            for op in txns {
+            for (turn, op) in txns.into_iter().enumerate() {
                 at += pace;
                 let node = self.one(nodes);
-                plan.bulk.push(Call { at, node, op });
+                if turn >= count - 1 {
+                    let range = KeyRange::prefix(format!("{SHELF}."));
+                    let limit = NonZeroU32::new([0, 0, 5][turn % 3]);
+                    let (at, op) = (at + pace / 2, Txn::new([Op::List(range, limit)]));
+                    plan.extras.push(Call { at, node, op });
+                }
+                plan.extras.push(Call { at, node, op });
             }
         }
     }

@@ -6,6 +6,8 @@
 mod dice;
 mod faults;
 mod load;
+mod owners;
+mod shelf;
 
 use std::time::Duration;
 
@@ -19,7 +21,7 @@ use self::dice::Dice;
 use crate::clock::Rate;
 use crate::cluster::{LEASE, first_nodes};
 use crate::fault::{Episode, Fault};
-use crate::plan::{Plan, Stint};
+use crate::plan::{Plan, Routine, Stint};
 
 /// How long operations and faults keep coming.
 const SPAN: Duration = Duration::from_secs(6);
@@ -133,6 +135,7 @@ impl Plan {
         plan.episodes = dice.episodes(&kinds, &plan, drift);
         if fenced {
             plan.draw_for_fenced(dice);
+            plan.draw_beyond_keys(dice);
         }
         plan
     }
@@ -215,5 +218,20 @@ impl Plan {
         // It is long and mostly idle, which costs a large cluster the most.
         let share = if nodes.len() <= 6 { 0.15 } else { 0.03 };
         self.routine = dice.chance(share).then(|| dice.routine());
+    }
+
+    /// Adds ranges, watches and owners.
+    fn draw_beyond_keys(&mut self, dice: &mut Dice) {
+        self.heeds_scan_bounds = dice.chance(0.5);
+        self.dialect.ranges = dice.chance(0.2);
+        if dice.chance(0.3) {
+            dice.shelf(self);
+        }
+        if dice.chance(0.25) {
+            dice.owners(self);
+        }
+        if self.routine.is_none() && dice.chance(0.03) {
+            self.routine = Some(Routine::BusyRange);
+        }
     }
 }

@@ -6,6 +6,7 @@ mod network;
 mod promise;
 mod recovery;
 mod routine;
+mod watchers;
 
 use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
@@ -20,6 +21,7 @@ use rand::{RngExt, SeedableRng};
 
 use self::agenda::Agenda;
 use self::nemesis::Nemesis;
+use self::watchers::Watchers;
 use crate::clients::Clients;
 use crate::cluster::{Cluster, Effect, LEASE, slot};
 use crate::dialect::Translator;
@@ -42,7 +44,9 @@ enum Happening {
     Wake(NodeId),
     HiccupEnds(NodeId),
     Call(usize),
-    Bulk(usize),
+    Extra(usize),
+    Watch(usize),
+    LookAtWaiters,
     Timeout(RequestId),
     Begin(usize),
     End(usize),
@@ -61,6 +65,8 @@ struct Driver {
     wake: Option<Duration>,
     leaving: bool,
     shunned_until: Duration,
+    /// A message that would have woken its watches is lost.
+    may_miss_changes_until: Duration,
 }
 
 /// A request that stays out of the history.
@@ -75,6 +81,7 @@ struct World<'a> {
     cluster: Cluster,
     clients: Clients,
     translator: Translator,
+    watchers: Watchers,
     probes: BTreeMap<RequestId, Probe>,
     drivers: Vec<Driver>,
     agenda: Agenda<Happening>,
@@ -104,7 +111,7 @@ impl<'a> World<'a> {
             plan.settings.clone(),
             plan.noise,
         );
-        cluster.trace = trace;
+        (cluster.trace, cluster.heeds_scan_bounds) = (trace, plan.heeds_scan_bounds);
         plan.outdated
             .iter()
             .for_each(|node| cluster.set_outdated(node, true));
@@ -114,6 +121,7 @@ impl<'a> World<'a> {
             cluster,
             clients: Clients::default(),
             translator: Translator::new(plan.dialect),
+            watchers: Watchers::default(),
             probes: BTreeMap::new(),
             agenda: Agenda::default(),
             nemesis: Nemesis::new(plan),
@@ -166,9 +174,10 @@ impl<'a> World<'a> {
         for (index, episode) in self.plan.episodes.iter().enumerate() {
             self.agenda.add(start + episode.at, Happening::Begin(index));
         }
-        for (index, call) in self.plan.bulk.iter().enumerate() {
-            self.agenda.add(start + call.at, Happening::Bulk(index));
+        for (index, call) in self.plan.extras.iter().enumerate() {
+            self.agenda.add(start + call.at, Happening::Extra(index));
         }
+        self.begin_watching();
         self.pass(self.plan.length());
         self.end_episodes();
         for stint in &self.plan.stints {
@@ -177,7 +186,9 @@ impl<'a> World<'a> {
         self.heal();
         self.note(Event::Healed);
         // The last reads come after all other operations have begun.
-        let last_call = self.plan.calls.last().map_or(start, |call| start + call.at);
+        let calls = self.plan.calls.last().map(|call| call.at);
+        let last_call = self.plan.extras.iter().map(|call| call.at).chain(calls);
+        let last_call = start + last_call.max().unwrap_or_default();
         self.pass(last_call.saturating_sub(self.cluster.now));
         self.recover().map_err(Failure::NoRecovery)?;
         match self.plan.routine {
@@ -244,8 +255,10 @@ impl<'a> World<'a> {
                 }
                 self.call(calls[index].node, &calls[index].op);
             }
-            Happening::Bulk(index) => {
-                let call = &self.plan.bulk[index];
+            Happening::Watch(index) => self.watch(index),
+            Happening::LookAtWaiters => self.look_at_waiters(),
+            Happening::Extra(index) => {
+                let call = &self.plan.extras[index];
                 let request = self.clients.unrecorded();
                 self.give(call.node, Input::Request(request, call.op.clone()));
             }
@@ -283,7 +296,8 @@ impl<'a> World<'a> {
         }
         let (request, txn) = self.clients.invoke(self.cluster.now, node, op.clone());
         self.after(PATIENCE, Happening::Timeout(request));
-        let txn = self.translator.spell(request, txn);
+        let has_ranges = || self.cluster.status(node).is_some_and(|it| it.version > 1);
+        let txn = self.translator.spell(request, txn, has_ranges);
         self.give(node, Input::Request(request, txn));
         Some(request)
     }
@@ -342,6 +356,7 @@ impl<'a> World<'a> {
                 Effect::Disk { sync: false } => {}
                 Effect::View(epoch, members) => {
                     self.note(Event::View(node, epoch, members));
+                    self.drivers[slot(node)].may_miss_changes_until = Duration::ZERO;
                     self.cue(node, Cue::EntersView);
                 }
                 Effect::Active => self.cue(node, Cue::Activates),
@@ -370,6 +385,7 @@ impl<'a> World<'a> {
             probe.ended = Some((now, result.map(drop)));
             return;
         }
+        self.watcher_answered(request, &result);
         if let Ok(outcome) = &mut result
             && let Err(what) = self.translator.undo(request, outcome)
         {
@@ -394,6 +410,7 @@ impl<'a> World<'a> {
         };
         let served = Happening::Disk(node, self.cluster.starts(node), requests.len());
         let span = usual.mul_f64(self.rng.random_range(0.5..1.5));
+        self.watchers.note_delay(self.cluster.now, span);
         self.after(span, served);
     }
 

@@ -362,6 +362,7 @@ impl<'a> World<'a> {
         }
         self.drivers[slot(node)] = Driver::default();
         self.clients.abandon_at(self.cluster.now, node);
+        self.abandon_waiters_at(node);
     }
 
     /// Leaves out what an operator is told not to do, since it gives up the data.

@@ -33,56 +33,65 @@ impl Weather {
 
 impl World<'_> {
     pub(super) fn send(&mut self, from: NodeId, receivers: NodeSet, message: Message) {
-        'receivers: for to in (receivers & self.cluster.nodes()).iter() {
-            let (mut weather, mut leaves) = (&self.nemesis.weather, self.cluster.now);
-            for active in &self.nemesis.active {
-                match &active.fault {
-                    Fault::StuckLink { .. } if message.is_urgent() => {}
-                    Fault::Partition { cut, holds } | Fault::StuckLink { cut, holds }
-                        if cut.drops(from, to) =>
-                    {
-                        match holds {
-                            true => leaves = leaves.max(active.until),
-                            false => continue 'receivers,
-                        }
+        for to in (receivers & self.cluster.nodes()).iter() {
+            let arrival = self.transmit(from, to, &message);
+            self.note_fate(to, &message, arrival);
+        }
+    }
+
+    /// Gives the time at which the first copy arrives, if any does.
+    fn transmit(&mut self, from: NodeId, to: NodeId, message: &Message) -> Option<Duration> {
+        let (mut weather, mut leaves) = (&self.nemesis.weather, self.cluster.now);
+        for active in &self.nemesis.active {
+            match &active.fault {
+                Fault::StuckLink { .. } if message.is_urgent() => {}
+                Fault::Partition { cut, holds } | Fault::StuckLink { cut, holds }
+                    if cut.drops(from, to) =>
+                {
+                    match holds {
+                        true => leaves = leaves.max(active.until),
+                        false => return None,
                     }
-                    Fault::Fog {
-                        share,
-                        heartbeat_share,
-                        period,
-                        ..
-                    } if message.is_urgent() => {
-                        let (name, turn) = (
-                            message.name(),
-                            self.cluster.now.as_nanos() / period.as_nanos(),
-                        );
-                        let seed = FxBuildHasher.hash_one((self.plan.noise, from, to, name, turn));
-                        let luck: f64 = Xoshiro256PlusPlus::seed_from_u64(seed).random();
-                        let share = if name == "heartbeat" {
-                            heartbeat_share
-                        } else {
-                            share
-                        };
-                        if luck < *share {
-                            continue 'receivers;
-                        }
-                    }
-                    Fault::Storm(nodes, only, storm)
-                        if (nodes.contains(from) || nodes.contains(to))
-                            && only.is_none_or(|name| name == message.name()) =>
-                    {
-                        weather = storm;
-                    }
-                    _ => {}
                 }
-            }
-            for _ in 0..1 + u8::from(self.rng.random::<f64>() < weather.duplication) {
-                if let Some(delay) = weather.delay(&mut self.rng) {
-                    let arrival =
-                        Happening::Arrival(from, self.cluster.starts(from), to, message.clone());
-                    self.agenda.add(leaves + delay, arrival);
+                Fault::Fog {
+                    share,
+                    heartbeat_share,
+                    period,
+                    ..
+                } if message.is_urgent() => {
+                    let (name, turn) = (
+                        message.name(),
+                        self.cluster.now.as_nanos() / period.as_nanos(),
+                    );
+                    let seed = FxBuildHasher.hash_one((self.plan.noise, from, to, name, turn));
+                    let luck: f64 = Xoshiro256PlusPlus::seed_from_u64(seed).random();
+                    let share = if name == "heartbeat" {
+                        heartbeat_share
+                    } else {
+                        share
+                    };
+                    if luck < *share {
+                        return None;
+                    }
                 }
+                Fault::Storm(nodes, only, storm)
+                    if (nodes.contains(from) || nodes.contains(to))
+                        && only.is_none_or(|name| name == message.name()) =>
+                {
+                    weather = storm;
+                }
+                _ => {}
             }
         }
+        let mut first = None;
+        for _ in 0..1 + u8::from(self.rng.random::<f64>() < weather.duplication) {
+            if let Some(delay) = weather.delay(&mut self.rng) {
+                let arrival =
+                    Happening::Arrival(from, self.cluster.starts(from), to, message.clone());
+                self.agenda.add(leaves + delay, arrival);
+                first = first.into_iter().chain([leaves + delay]).min();
+            }
+        }
+        first
     }
 }

@@ -1,11 +1,14 @@
 //! After healing: the cluster becomes whole, every operation finishes, and replicas converge.
 
 use circlet_checker::Kind;
-use circlet_core::{Guard, Input, Key, NodeId, NodeSet, Op, RequestId, Ring, Txn, limits};
+use circlet_core::{
+    Guard, Input, Key, KeyRange, NodeId, NodeSet, Op, OwnerId, OwnerRecord, RequestId, Ring, Txn,
+    limits,
+};
 use circlet_workloads::Operation;
 
 use super::World;
-use crate::audit::is_same;
+use crate::audit::{OWNED, is_same, tagged};
 use crate::cluster::{LEASE, slot};
 use crate::fault::Fault;
 
@@ -44,6 +47,8 @@ impl World<'_> {
             return Ok(());
         }
         whole?;
+        self.finish_watching()?;
+        self.outlive_owners()?;
         let sweeps_often = self.plan.settings.sweep_interval <= LEASE;
         if sweeps_often && self.is_up_to_date() {
             self.wait_for(|world| world.are_replicas_alike())?;
@@ -54,8 +59,42 @@ impl World<'_> {
         if sweeps_often {
             self.wait_for(|world| world.has_no_tombstones())?;
         }
-        self.wait_for(|world| world.is_quiet())?;
+        self.wait_for(|world| world.is_quiet().and_then(|()| world.has_let_go()))?;
         self.cluster.audit(|cluster| cluster.check_durability());
+        Ok(())
+    }
+
+    /// Ends the owners that would live for ever. All go then, with their keys and records.
+    fn outlive_owners(&mut self) -> Look {
+        let records = self.cluster.auditor().ledger.newest();
+        let ends = records.filter_map(|(key, _, item)| {
+            let is_immortal =
+                OwnerRecord::of(item).is_some_and(|it| it.ttl.is_none() && !it.has_ended);
+            OwnerId::of_key(key).filter(|_| is_immortal).map(Op::End)
+        });
+        let txn = Txn::new(ends);
+        if !txn.then.is_empty() {
+            self.insist_on(self.ring().nodes(), &txn)?;
+        }
+        let ordinary = KeyRange::prefix("");
+        self.wait_for(|world| {
+            let mut items = world.cluster.auditor().ledger.newest();
+            let left = items.find(|(key, _, item)| match ordinary.contains(key) {
+                true => key.starts_with(OWNED.as_bytes()) && tagged(item).is_some(),
+                false => item.value.is_some(),
+            });
+            left.map_or(Ok(()), |(key, ..)| Err(format!("{key:?} never expires")))
+        })
+    }
+
+    fn has_let_go(&self) -> Look {
+        for node in self.ring().nodes().iter() {
+            if let Some(status) =
+                (self.cluster.status(node)).filter(|it| it.watchers + it.owners > 0)
+            {
+                return Err(format!("{node} keeps watchers or owners: {status:?}"));
+            }
+        }
         Ok(())
     }
 

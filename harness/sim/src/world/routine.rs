@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use circlet_core::{Epoch, NodeId, NodeSet, Op, Txn};
+use circlet_core::{Epoch, KeyRange, NodeId, NodeSet, Op, Txn};
 use rand::seq::IteratorRandom;
 
 use super::World;
@@ -31,6 +31,7 @@ impl World<'_> {
         self.pass(LEASE * 9);
         let borne = match routine {
             Routine::RollingRestart => victims.iter().try_for_each(|node| self.restart(*node)),
+            Routine::BusyRange => self.use_busy_range(nodes),
             Routine::Loss(name) => {
                 self.impose(Weather::CALM.losing(nodes, name, 0.04));
                 self.probes.clear();
@@ -66,6 +67,27 @@ impl World<'_> {
         borne.map_err(|why| format!("in {routine:?} at {victim}, {why}"))?;
         self.heal();
         self.wait_for(|world| world.is_whole())
+    }
+
+    /// Neither the steps on a range starve, nor the writes in it.
+    fn use_busy_range(&mut self, nodes: NodeSet) -> Result<(), String> {
+        let range = KeyRange::prefix("busy/");
+        self.nemesis.sync_time = LEASE / 100;
+        self.probes.clear();
+        // For longer than any of them may take.
+        for turn in 0..300 {
+            let op = match turn % 40 {
+                9 | 19 => Op::List(range.clone(), None),
+                29 => Op::Count(range.clone()),
+                39 => Op::DeleteRange(range.clone()),
+                _ => Op::Add(format!("busy/{}", turn % 23).into(), 1),
+            };
+            if let Some(node) = nodes.iter().choose(&mut self.rng) {
+                self.probe(node, Txn::new([op]));
+            }
+            self.pass(LEASE / 300);
+        }
+        self.succeed_within(LEASE / 2)
     }
 
     fn can_spare(&self, node: NodeId) -> bool {
