@@ -56,6 +56,23 @@ impl Reading {
             && self.pages.iter().zip(&claims.ranges).all(fits)
     }
 
+    /// Cuts the pages to what a transaction may read, and says whether they had more.
+    pub(crate) fn cut(&mut self) -> bool {
+        let (mut room, mut is_cut) = (room_beside(&self.items), false);
+        for page in &mut self.pages {
+            let fitting = page.items.iter().map_while(|(key, item)| {
+                room = room.checked_sub(entry_bytes(key, item.value_bytes()))?;
+                Some(())
+            });
+            let fitting = fitting.count();
+            if fitting < page.items.len() {
+                page.items.truncate(fitting);
+                (page.more, is_cut) = (true, true);
+            }
+        }
+        is_cut
+    }
+
     pub(crate) fn has_versions_of(&self, other: &Self) -> bool {
         let mut items = self.items.iter().zip(&other.items);
         let mut pages = self.pages.iter().zip(&other.pages);
@@ -73,8 +90,7 @@ fn are_alike(one: &Page, other: &Page) -> bool {
 #[derive(Clone, Debug, Default, Hash)]
 pub(crate) struct Merger {
     highest: Option<Reading>,
-    /// The answers were not all the same.
-    pub(crate) differs: bool,
+    differs: bool,
     /// The keys of ranges that some answer lacked or had in an older version.
     disputed: BTreeSet<Key>,
 }
@@ -98,28 +114,38 @@ impl Merger {
         }
     }
 
-    /// The merger of all answers, cut to fit in a message, and the keys of its ranges that some
-    /// replica lacks. Only now are those sure to be the newest, and so safe to pass on.
-    pub(crate) fn finish(self, claims: &Claims) -> (Reading, Option<Items>) {
-        let mut reading = self.highest.unwrap_or_default();
-        let mut lacking = Vec::new();
-        let mut room = room_beside(&reading.items);
-        let pages = reading.pages.iter_mut().zip(&claims.ranges);
+    /// Only with all answers are the highest versions sure to be the newest.
+    pub(crate) fn finish(self, claims: &Claims) -> Merged {
+        let mut highest = self.highest.unwrap_or_default();
+        let is_cut = highest.cut();
+        let (mut lacking, mut stops_short) = (Vec::new(), false);
+        let pages = highest.pages.iter().zip(&claims.ranges);
         for (page, claim) in pages.filter(|_| self.differs) {
-            let fitting = page.items.iter().map_while(|(key, item)| {
-                room = room.checked_sub(entry_bytes(key, item.value_bytes()))?;
-                Some(())
-            });
-            let fitting = fitting.count();
-            page.more |= fitting < page.items.len();
-            page.items.truncate(fitting);
             let is_whole = |item: &Item| claim.extent.values || item.value.is_none();
             let items = page.items.iter();
             let items = items.filter(|(key, item)| is_whole(item) && self.disputed.contains(key));
             lacking.extend(items.cloned());
+            stops_short |= page.more && claim.extent.values;
         }
-        (reading, (!lacking.is_empty()).then(|| lacking.into()))
+        Merged {
+            highest,
+            lacking: (!lacking.is_empty()).then(|| lacking.into()),
+            differs: self.differs,
+            is_stunted: stops_short && !is_cut,
+        }
     }
+}
+
+/// What all answers come to.
+pub(crate) struct Merged {
+    /// Cut to fit in a message.
+    pub(crate) highest: Reading,
+    /// The keys of its ranges that some replica lacks.
+    pub(crate) lacking: Option<Items>,
+    /// The answers were not all the same.
+    pub(crate) differs: bool,
+    /// A range stops short though the newest values leave room, as outdated ones took it up.
+    pub(crate) is_stunted: bool,
 }
 
 fn merge(one: Page, other: Page, disputed: &mut BTreeSet<Key>) -> Page {

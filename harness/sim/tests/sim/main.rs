@@ -10,7 +10,7 @@ mod seeds;
 use std::time::Duration;
 
 use circlet_checker::Verdict;
-use circlet_core::{NodeState, Ring};
+use circlet_core::{Item, NodeState, Op, Ring, Txn};
 use circlet_sim::{Mail, Script};
 
 const LEASE: Duration = NodeState::DEFAULT_LEASE;
@@ -26,6 +26,23 @@ fn members(cluster: &Script, node: u16) -> Vec<u16> {
         .iter()
         .map(|id| id.get())
         .collect()
+}
+
+/// What a transaction that must commit reads.
+fn run(cluster: &mut Script, node: u16, ops: impl IntoIterator<Item = Op>) -> Vec<Item> {
+    let answer = cluster.execute(node, Txn::new(ops));
+    answer.expect("it is answered").expect("it commits").reads
+}
+
+/// Does `work` while quorums avoid `node`, though it stays a member.
+fn without<T>(cluster: &mut Script, node: u16, work: impl FnOnce(&mut Script) -> T) -> T {
+    cluster.lose(Mail::named("learn"));
+    cluster.hold(Mail::any().from(&[node]));
+    cluster.pass(LEASE * 3 / 5);
+    let result = work(cluster);
+    cluster.release(Mail::any());
+    cluster.pass(LEASE / 2);
+    result
 }
 
 /// Heals everything, and expects all nodes to serve again and the history to be valid.

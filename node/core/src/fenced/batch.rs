@@ -9,7 +9,7 @@ use crate::claims::Claims;
 use crate::execute::Workspace;
 use crate::locks::{GrantId, Timestamp};
 use crate::planted::planted;
-use crate::reading::{Merger, Reading, are_too_large};
+use crate::reading::{Merged, Merger, Reading, are_too_large};
 use crate::time::Backoff;
 use crate::{Instant, Items, Mark, NodeId, NodeSet, Outcome, TxnError, TxnId};
 
@@ -134,8 +134,12 @@ impl Batch {
         if !self.awaited.is_empty() {
             return Ok(());
         }
-        let differs = merger.differs;
-        let (highest, lacking) = std::mem::take(merger).finish(&self.claims);
+        let Merged {
+            highest,
+            lacking,
+            differs,
+            is_stunted,
+        } = std::mem::take(merger).finish(&self.claims);
         if are_too_large(&highest.items) {
             return Err(Setback::TooLarge);
         } else if let Some(lacking) = lacking {
@@ -143,10 +147,12 @@ impl Batch {
         }
         let mut workspace = Workspace::of(&self.claims, highest);
         let run = |request: &Request| workspace.run(&request.txn, cx.epoch());
-        let results: Vec<_> = self.requests.iter().map(run).collect();
-        if results.contains(&Err(TxnError::RangeTooLarge))
-            && (results.len() > 1 || (differs && self.requests[0].widen()))
-        {
+        let mut results: Vec<_> = self.requests.iter().map(run).collect();
+        let falls_short = match (&mut self.requests[..], &mut results[..]) {
+            ([request], [result]) => differs && request.tries_again(result, is_stunted),
+            (_, results) => results.contains(&Err(TxnError::RangeTooLarge)),
+        };
+        if falls_short {
             return Err(Setback::Shortfall);
         }
         let writes: Items = workspace.into_writes().into();

@@ -12,7 +12,7 @@ use super::replica::Replica;
 use super::request::{Detour, Request};
 use crate::execute::Workspace;
 use crate::planted::planted;
-use crate::reading::{Merger, Reading, are_too_large};
+use crate::reading::{Merged, Merger, Reading, are_too_large};
 use crate::table::Table;
 use crate::time::Backoff;
 use crate::{Items, Mark, NodeId, NodeSet, TxnError};
@@ -47,9 +47,10 @@ impl Queries {
         let alone = cx.usable & cx.quorums.readers & NodeSet::of(cx.me());
         if cx.view().ring.has_read_quorum(alone)
             && request.watch().is_none()
-            && let Ok(reading) = replica.read(cx, &request.claims, true)
+            && let Ok(mut reading) = replica.read(cx, &request.claims, true)
         {
             cx.picker.count_read();
+            reading.cut();
             let result = Workspace::of(&request.claims, reading).run(&request.txn, cx.epoch());
             return cx.answer(&request, result);
         }
@@ -98,8 +99,12 @@ impl Queries {
             setbacks,
             ..
         } = query;
-        let differs = merger.differs;
-        let (highest, lacking) = merger.finish(&request.claims);
+        let Merged {
+            highest,
+            lacking,
+            differs,
+            is_stunted,
+        } = merger.finish(&request.claims);
         if differs {
             // Each answer was small enough, but their merger must fit in a message too.
             if are_too_large(&highest.items) {
@@ -120,8 +125,8 @@ impl Queries {
         }
         let is_repeat = || earlier.is_some_and(|earlier| earlier.has_versions_of(&highest));
         if request.claims.is_single() || !differs || is_repeat() || planted!(NoSecondRound) {
-            let result = Workspace::of(&request.claims, highest).run(&request.txn, cx.epoch());
-            if differs && result == Err(TxnError::RangeTooLarge) && request.widen() {
+            let mut result = Workspace::of(&request.claims, highest).run(&request.txn, cx.epoch());
+            if differs && request.tries_again(&mut result, is_stunted) {
                 cx.mark(Mark::RangeReadAgain);
                 self.begin_round(cx, request, None, setbacks);
             } else {

@@ -4,9 +4,9 @@ use super::context::Context;
 use super::message::WatchId;
 use crate::claims::Claims;
 use crate::locks::Timestamp;
-use crate::{Instant, OwnerId, RequestId, Txn};
+use crate::{Instant, Outcome, OwnerId, RequestId, Txn, TxnError};
 
-/// Each try brings the replicas closer, so after these the range is too large indeed.
+/// Each try brings the replicas closer, but may carry megabytes.
 const MAX_SHORTFALLS: u8 = 3;
 
 /// Who gets the answer.
@@ -64,13 +64,26 @@ impl Request {
         }
     }
 
-    /// Asks for all of its ranges from now on, since a replica that is behind counts keys that are
-    /// gone. Says whether another try is worth while.
-    pub(super) fn widen(&mut self) -> bool {
+    /// Takes a result from replicas that differed, and says whether another try is worth while.
+    /// That asks for all of its ranges, since a replica that is behind counts keys that are gone.
+    /// If the last try `is_stunted` too, the replicas are at fault and not the range.
+    pub(super) fn tries_again(
+        &mut self,
+        result: &mut Result<Outcome, TxnError>,
+        is_stunted: bool,
+    ) -> bool {
+        if *result != Err(TxnError::RangeTooLarge) {
+            return false;
+        } else if self.shortfalls == MAX_SHORTFALLS {
+            if is_stunted {
+                *result = Err(TxnError::Unavailable);
+            }
+            return false;
+        }
         for claim in &mut self.claims.ranges {
             claim.extent.keys = u32::MAX;
         }
-        self.shortfalls = self.shortfalls.saturating_add(1);
-        self.shortfalls <= MAX_SHORTFALLS
+        self.shortfalls += 1;
+        true
     }
 }

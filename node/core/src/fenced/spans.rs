@@ -22,6 +22,17 @@ const MAX_WAITING_READS: usize = 16_384;
 pub(super) struct Allowance {
     stored_bytes: usize,
     sent_bytes: usize,
+    /// The first entry that finds no room is sent all the same. If it is outdated, the coordinator
+    /// can then mend it and get further.
+    is_overdrawn: bool,
+}
+
+/// What an entry leaves of an allowance.
+enum Room {
+    Enough,
+    /// It is the last of its page.
+    Overdrawn,
+    None,
 }
 
 impl Allowance {
@@ -29,21 +40,28 @@ impl Allowance {
         Self {
             stored_bytes: limits::RANGE_BYTES,
             sent_bytes,
+            is_overdrawn: false,
         }
     }
 
-    fn take(&mut self, key: &Key, item: &Item, with_value: bool) -> Option<()> {
+    fn take(&mut self, key: &Key, item: &Item, with_value: bool) -> Room {
         let stored = entry_bytes(key, item.value_bytes());
         let sent = if with_value {
             stored
         } else {
             entry_bytes(key, 0)
         };
-        (self.stored_bytes, self.sent_bytes) = (
-            self.stored_bytes.checked_sub(stored)?,
-            self.sent_bytes.checked_sub(sent)?,
-        );
-        Some(())
+        if stored > self.stored_bytes {
+            Room::None
+        } else if sent <= self.sent_bytes {
+            self.stored_bytes -= stored;
+            self.sent_bytes -= sent;
+            Room::Enough
+        } else if std::mem::replace(&mut self.is_overdrawn, true) {
+            Room::None
+        } else {
+            Room::Overdrawn
+        }
     }
 }
 
@@ -88,11 +106,15 @@ impl Spans {
         let entries = self.items.range::<Key, _>(range.start()..reach);
         let (mut count, mut keys, mut more) = (0, extent.keys, false);
         for (key, item) in entries.clone() {
-            more = keys == 0 || allowance.take(key, item, extent.values).is_none();
-            if more {
-                break;
+            match (keys > 0).then(|| allowance.take(key, item, extent.values)) {
+                Some(Room::Enough) => keys -= u32::from(item.value.is_some()),
+                Some(Room::Overdrawn) => keys = 0,
+                Some(Room::None) | None => {
+                    more = true;
+                    break;
+                }
             }
-            (count, keys) = (count + 1, keys - u32::from(item.value.is_some()));
+            count += 1;
         }
         if !more && reach < range.end() {
             // One more key shows whether the page is the last, so all replicas say the same.
