@@ -5,6 +5,7 @@ mod limits;
 mod models;
 mod published;
 mod races;
+mod ranges;
 mod seeds;
 
 use std::time::Duration;

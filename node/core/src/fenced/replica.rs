@@ -374,6 +374,11 @@ impl Replica {
                     self.cache
                         .set_if(key, item, |present| newer(present) || outdated(present))
                 }
+                // It may have been swept here just now, and busy readers would keep it for ever.
+                Purpose::Learn if item.value.is_none() && item.version.0 < cx.epoch() => {
+                    let replaces = |present: &Item| newer(present) && *present != Item::default();
+                    self.cache.set_if(key, item, replaces)
+                }
                 _ => self.cache.set_if(key, item, newer),
             };
             if matches!(change, Some(Change::Remove(_))) {
