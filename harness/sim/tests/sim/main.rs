@@ -7,6 +7,7 @@ mod published;
 mod races;
 mod ranges;
 mod seeds;
+mod watches;
 
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use circlet_core::{Bug, Command, Mark, NodeId, NodeSet, Protocol, Ring, Settings
 use circlet_sim::{Mail, Script};
 use circlet_workloads::Workload;
 
-use crate::{LEASE, finish, members, ring};
+use crate::{LEASE, finish, members, ranges, ring, watches};
 
 #[test]
 fn an_acknowledgement_from_before_a_view_change_does_not_count_after_it() {
@@ -344,7 +344,19 @@ fn a_returning_node_keeps_two_writes_for_which_there_is_one_receipt() {
 
 #[test]
 fn the_races_fail_with_their_bugs_planted() {
-    let races: [(Bug, fn()); 7] = [
+    let races: [(Bug, fn()); 10] = [
+        (
+            Bug::MergeReachesFurthest,
+            ranges::a_page_ends_where_the_shortest_answer_does,
+        ),
+        (
+            Bug::WatchMissesEarlyChange,
+            watches::a_change_that_overtakes_the_read_of_a_watch_is_not_missed,
+        ),
+        (
+            Bug::LateWatcherShares,
+            watches::a_late_waiter_does_not_get_what_was_read_before_it_came,
+        ),
         (
             Bug::OnlyLastOfSlotKept,
             a_returning_node_keeps_two_writes_for_which_there_is_one_receipt,

@@ -70,11 +70,14 @@ fn a_hundred_nodes_pass() {
 /// With `--nocapture`, this prints how many seeds each bug took.
 #[test]
 fn planted_bugs_are_caught() {
-    // Scripted races catch these three, which need more luck than a quick test has.
+    // Scripted races catch these, which need more luck than a quick test has.
     let rare = [
         Bug::GrantorForgets,
         Bug::PurgeAtOnce,
         Bug::FenceWithoutFloor,
+        Bug::MergeReachesFurthest,
+        Bug::WatchMissesEarlyChange,
+        Bug::LateWatcherShares,
     ];
     for bug in Bug::ALL.iter().filter(|bug| !rare.contains(bug)) {
         plant(Some(*bug));

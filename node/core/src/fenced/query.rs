@@ -175,7 +175,10 @@ impl Queries {
                 query.ask(cx, *round);
                 query.setbacks = query.setbacks.saturating_add(1);
             }
-            query.setbacks >= PATIENCE && !query.request.claims.is_single()
+            // A replica says so if a range is busy. Under locks a slow scan would only hold up the
+            // writers, and a watch would never come to rest.
+            let claims = &query.request.claims;
+            query.setbacks >= PATIENCE && !claims.is_single() && claims.ranges.is_empty()
         });
         let mut requests: Vec<_> = overdue.map(|(_, query)| query.request).collect();
         for request in requests.extract_if(.., |request| now >= request.deadline) {
