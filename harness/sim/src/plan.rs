@@ -40,6 +40,8 @@ pub struct Plan {
     pub(crate) extras: Vec<Call<Txn>>,
     pub(crate) watchers: Vec<Watcher>,
     pub(crate) heeds_scan_bounds: bool,
+    /// An operator who asks for a new epoch asks for one that outranks the present one.
+    pub(crate) outranks: bool,
     /// The nodes that begin as the release that knows only version 1 of the protocol.
     pub(crate) outdated: NodeSet,
     pub(crate) episodes: Vec<Episode>,
@@ -72,6 +74,7 @@ impl Plan {
             extras: Vec::new(),
             watchers: Vec::new(),
             heeds_scan_bounds: true,
+            outranks: false,
             outdated: NodeSet::EMPTY,
             episodes: Vec::new(),
             stints_at: Duration::ZERO,

@@ -21,7 +21,7 @@ pub(crate) use self::shelf::{SHELF, Shelf};
 use self::tenure::Tenure;
 use self::votes::{Tally, Votes};
 
-/// Only a fence skips more epochs than this.
+/// Only a fence or an order to outrank skips more epochs than this.
 const FENCE_LEAP: u64 = 1000;
 
 /// A broken invariant, in words.
@@ -175,7 +175,7 @@ impl Auditor {
             let has_leapt = latest.is_some_and(|(latest, _)| epoch.0 > latest.0 + FENCE_LEAP);
             let kept = match status.version {
                 1 => NodeSet::EMPTY,
-                _ if has_leapt => status.members,
+                _ if has_leapt && self.is_forced => status.members,
                 _ => status.seated(),
             };
             self.tenure.suspend(everyone - kept);

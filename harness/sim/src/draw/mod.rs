@@ -233,5 +233,8 @@ impl Plan {
         if self.routine.is_none() && dice.chance(0.03) {
             self.routine = Some(Routine::BusyRange);
         }
+        // A fence cannot outrank such a view if it was chosen unseen.
+        let is_fence = |episode: &Episode| matches!(episode.fault, Fault::Fence(_));
+        self.outranks = dice.chance(0.3) && !self.episodes.iter().any(is_fence);
     }
 }

@@ -206,7 +206,11 @@ impl<'a> World<'a> {
         }
         for node in renewers.iter() {
             if let Some(status) = self.cluster.status(node) {
-                self.give(node, Input::Command(Command::Renew(status.epoch)));
+                let order = match self.plan.outranks && status.version > 1 {
+                    true => Command::Outrank(status.epoch),
+                    false => Command::Renew(status.epoch),
+                };
+                self.give(node, Input::Command(order));
             }
         }
     }

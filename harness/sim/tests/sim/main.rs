@@ -3,6 +3,7 @@
 mod availability;
 mod limits;
 mod models;
+mod owners;
 mod published;
 mod races;
 mod ranges;

@@ -143,7 +143,8 @@ impl Succession {
             false => Epoch(cx.epoch().0 + 1),
         };
         let floors = nodes.iter().map(|id| connectivity.extension(id).floor);
-        let epoch = floors.fold(least.max(self.least), Epoch::max);
+        let least = floors.fold(least, Epoch::max);
+        let is_fence = least.0 > cx.epoch().0 + 1;
         // Only a new epoch gives a lease back to a node that has resigned.
         let resigned = connectivity.those(nodes, |_, beat| {
             beat.standing.epoch == cx.epoch() && beat.extended().fitness.resigned
@@ -153,7 +154,8 @@ impl Succession {
             cx,
             connectivity,
             nodes,
-            epoch,
+            least.max(self.least),
+            is_fence,
             order,
             renewal || self.renewal || self.least > cx.epoch(),
         )

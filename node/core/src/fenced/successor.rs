@@ -20,6 +20,7 @@ pub(super) fn successor(
     connectivity: &Connectivity,
     nodes: NodeSet,
     epoch: Epoch,
+    is_fence: bool,
     order: Option<&Reconfiguration>,
     renewal: bool,
 ) -> Option<View> {
@@ -32,7 +33,6 @@ pub(super) fn successor(
     next.members = nodes.iter().map(seat).collect::<Option<_>>()?;
 
     // Fenced nodes may have gone on unseen, and taken absent ones with them.
-    let is_fence = epoch.0 > view.epoch.0 + 1;
     if next.is_version_2() && !is_fence {
         let dropped = view.members.iter().filter(|(_, it)| it.is_intact());
         next.absent
