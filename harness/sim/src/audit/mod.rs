@@ -4,6 +4,8 @@
 //! committed.
 
 mod ledger;
+mod owners;
+mod shelf;
 mod tenure;
 mod votes;
 
@@ -14,10 +16,12 @@ use std::time::Duration;
 use circlet_core::{Change, Epoch, NodeId, NodeSet, NodeState, Ring, Status, TxnId};
 
 pub(crate) use self::ledger::{Ledger, is_same};
+pub(crate) use self::owners::{OWNED, tag, tagged};
+pub(crate) use self::shelf::{SHELF, Shelf};
 use self::tenure::Tenure;
 use self::votes::{Tally, Votes};
 
-/// Only a fence skips more epochs than this.
+/// Only a fence or an order to outrank skips more epochs than this.
 const FENCE_LEAP: u64 = 1000;
 
 /// A broken invariant, in words.
@@ -171,7 +175,7 @@ impl Auditor {
             let has_leapt = latest.is_some_and(|(latest, _)| epoch.0 > latest.0 + FENCE_LEAP);
             let kept = match status.version {
                 1 => NodeSet::EMPTY,
-                _ if has_leapt => status.members,
+                _ if has_leapt && self.is_forced => status.members,
                 _ => status.seated(),
             };
             self.tenure.suspend(everyone - kept);
