@@ -9,6 +9,7 @@ mod results;
 mod subject;
 mod tally;
 mod text;
+mod watchers;
 
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -29,6 +30,7 @@ pub use self::subject::{EtcdOptions, Subject};
 use self::subject::{Target, keep_within_limits};
 use self::tally::Tally;
 pub use self::text::{chart, table};
+use self::watchers::Watchers;
 
 /// How many transactions load the keys at once.
 const LOADERS: usize = 16;
@@ -116,6 +118,9 @@ async fn measure(
             .context("cannot load the keys")?;
     }
 
+    let watchers = Watchers::start(&target, mix, load).await;
+    let watchers = watchers.context("cannot start the watchers")?;
+
     let start = Instant::now();
     let window = start + load.warm_up..start + load.warm_up + load.time_limit;
     let tally = Tally::new(folder.path(), window.clone(), load.concurrency)?;
@@ -130,13 +135,20 @@ async fn measure(
         sleep_until(window.end).await;
         Ok((before, Sample::take(&target, cluster).await))
     };
-    let (tally, (before, after)) = tokio::try_join!(load.drive(&target, mix, start, tally), watch)?;
+    if let Some(watchers) = &watchers {
+        watchers.count_from(window.start);
+    }
+    let driven = load.drive(&target, mix, start, tally, watchers.clone());
+    let (tally, (before, after)) = tokio::try_join!(driven, watch)?;
     for site in cluster.iter().flat_map(|cluster| cluster.sites()) {
         if let Some(how) = site.take_death() {
             bail!("{} died by itself, with {how}", site.node());
         }
     }
-    let totals = tally.finish(folder)?;
+    let mut totals = tally.finish(folder)?;
+    if let Some(watchers) = watchers {
+        totals.notice = Some(watchers.finish().await?);
+    }
     Ok(Results::new(
         bench,
         settings,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use circlet_node::Outcome;
+use circlet_node::{Item, Listing, Outcome, Value};
 use circlet_systems::Failure;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::mix::{Mix, Source};
 use super::subject::{Target, keep_within_limits};
 use super::tally::Tally;
+use super::watchers::Watchers;
 
 /// How hard a system is driven, and for how long.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +24,8 @@ pub struct Load {
     pub concurrency: usize,
     /// Operations a second, whatever the system does. Without it, clients never pause.
     pub rate: Option<f64>,
+    /// How many watchers follow the keys meanwhile.
+    pub watchers: usize,
     /// How long the load runs before it is measured.
     pub warm_up: Duration,
     /// How long it is measured.
@@ -83,6 +86,7 @@ struct Clients {
     end: Instant,
     timetable: Option<Timetable>,
     tally: RefCell<Tally>,
+    watchers: Option<Rc<Watchers>>,
 }
 
 impl Load {
@@ -93,6 +97,7 @@ impl Load {
         mix: &Mix,
         start: Instant,
         tally: Tally,
+        watchers: Option<Rc<Watchers>>,
     ) -> Result<Tally> {
         let end = start + self.warm_up + self.time_limit;
         let clients = Rc::new(Clients {
@@ -101,6 +106,7 @@ impl Load {
             end,
             timetable: self.rate.map(|rate| Timetable::start(start, end, rate)),
             tally: RefCell::new(tally),
+            watchers,
         });
         let (mut tasks, mut source) = (JoinSet::new(), Source::new(mix));
         for client in 0..self.concurrency {
@@ -129,7 +135,10 @@ impl Clients {
             let Some(due) = due else {
                 return Ok(());
             };
-            let txn = source.draw();
+            let mut txn = source.draw();
+            if let Some(watchers) = &self.watchers {
+                watchers.stamp(&mut txn, due);
+            }
             let is_read = txn.is_query();
             let result = self.target.execute(client, txn).await;
             now = Instant::now();
@@ -149,9 +158,18 @@ impl Clients {
 
     /// A read that finds nothing would be cheaper than the one that was asked for.
     fn check(&self, is_read: bool, outcome: &Outcome) -> Result<(), Failure> {
-        let values = outcome.reads.iter().filter_map(|item| item.value.as_ref());
-        let found = values.filter(|value| value.len() == self.mix.value_size);
-        if is_read && found.count() != self.mix.keys_per_txn {
+        let is_whole = |it: &Item| it.value.as_ref().map(Value::len) == Some(self.mix.value_size);
+        let is_complete = || match self.mix.range_size {
+            Some(size) => outcome
+                .reads
+                .first()
+                .and_then(Listing::of)
+                .is_some_and(|it| {
+                    it.entries.iter().filter(|(_, item)| is_whole(item)).count() == size as usize
+                }),
+            None => outcome.reads.iter().filter(|it| is_whole(it)).count() == self.mix.keys_per_txn,
+        };
+        if is_read && !is_complete() {
             let error = "a read did not find a value of the size that was written";
             return Err(Failure::BadReply(error.into()));
         }

@@ -1,7 +1,7 @@
 //! The operations of a benchmark.
 
 use anyhow::{Result, ensure};
-use circlet_node::{Key, Op, Txn, Value, limits};
+use circlet_node::{Key, KeyRange, Op, Txn, Value, limits};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
 
@@ -25,6 +25,8 @@ pub struct Mix {
     pub value_size: usize,
     /// How many different keys each transaction has.
     pub keys_per_txn: usize,
+    /// If set, a read lists so many consecutive keys instead.
+    pub range_size: Option<u32>,
     /// Whether some keys are far more popular than others.
     pub zipfian: bool,
     /// Fixes each client's operations.
@@ -60,10 +62,16 @@ impl Mix {
             "--value-size times --keys-per-txn must be at most {}",
             limits::VALUE_BYTES
         );
+        let entry_bytes = FIRST_KEY.len() + self.value_size + limits::RANGE_KEY_OVERHEAD_BYTES;
+        let most = self.keys.min((limits::READ_BYTES / 2 / entry_bytes) as u32);
+        ensure!(
+            self.range_size.is_none_or(|it| (1..=most).contains(&it)),
+            "--range-size must be from 1 to {most}"
+        );
         Ok(())
     }
 
-    pub(super) fn settings(&self) -> [(String, String); 5] {
+    pub(super) fn settings(&self) -> impl Iterator<Item = (String, String)> + use<> {
         let distribution = if self.zipfian { "zipfian" } else { "uniform" };
         [
             ("read-fraction", self.read_fraction.to_string()),
@@ -72,6 +80,8 @@ impl Mix {
             ("keys-per-txn", self.keys_per_txn.to_string()),
             ("distribution", distribution.into()),
         ]
+        .into_iter()
+        .chain(self.range_size.map(|size| ("range-size", size.to_string())))
         .map(|(name, value)| (name.into(), value))
     }
 
@@ -110,12 +120,14 @@ impl Source {
 
     pub(super) fn draw(&mut self) -> Txn {
         let (reads, keys) = (self.rng.random_bool(self.mix.read_fraction), self.mix.keys);
+        if let Some(size) = self.mix.range_size.filter(|_| reads) {
+            // With a power of ten, the range is a prefix.
+            let first = (self.number() / size).min(keys / size - 1) * size;
+            return Txn::new([Op::List(KeyRange::new(key(first), key(first + size)), None)]);
+        }
         self.chosen.clear();
         Txn::new((0..self.mix.keys_per_txn).map(|_| {
-            let mut number = match self.zipf {
-                Some(zipf) => zipf.rank(self.rng.random()).min(keys - 1),
-                None => self.rng.random_range(0..keys),
-            };
+            let mut number = self.number();
             while self.chosen.contains(&number) {
                 number = (number + 1) % keys;
             }
@@ -126,6 +138,13 @@ impl Source {
                 Op::Write(key(number), self.value())
             }
         }))
+    }
+
+    fn number(&mut self) -> u32 {
+        match self.zipf {
+            Some(zipf) => zipf.rank(self.rng.random()).min(self.mix.keys - 1),
+            None => self.rng.random_range(0..self.mix.keys),
+        }
     }
 
     pub(super) fn value(&mut self) -> Value {
@@ -173,7 +192,7 @@ impl Zipf {
     }
 }
 
-fn key(mut number: u32) -> Key {
+pub(super) fn key(mut number: u32) -> Key {
     let mut key = FIRST_KEY;
     for digit in key.iter_mut().rev().take(10) {
         *digit += (number % 10) as u8;
@@ -193,6 +212,7 @@ mod tests {
         keys: 1000,
         value_size: 7,
         keys_per_txn: 1,
+        range_size: None,
         zipfian: false,
         seed: 1,
     };

@@ -21,6 +21,8 @@ pub struct Results {
     pub(super) system: &'static str,
     pub(super) settings: BTreeMap<String, String>,
     pub(super) concurrency: usize,
+    /// Clients that share nothing, or the connections to each member of etcd.
+    connections: u16,
     pub(super) rate: Option<f64>,
     #[serde(flatten)]
     pub(super) totals: Totals,
@@ -113,6 +115,7 @@ impl Results {
             system: bench.subject.name(),
             settings,
             concurrency: bench.load.concurrency,
+            connections: bench.subject.connections(),
             rate: bench.load.rate,
             totals,
             nodes,

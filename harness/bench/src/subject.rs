@@ -9,11 +9,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use circlet_hosts::{Cluster, Command, Hosts, Needs, Refused, Site, Traffic};
 use circlet_nemesis::Node;
-use circlet_node::{Authority, Client, Item, Op, Outcome, Txn, Value, echo};
+use circlet_node::{Authority, Client, Item, Key, Op, Outcome, Txn, Value, echo};
 use circlet_quorum::Spec;
 use circlet_systems::{Circlet, Etcd, EtcdClient, Failure, System};
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep, timeout};
+
+use super::watchers::Follower;
 
 const ETCD_MEMBERS: u16 = 3;
 /// The default of the store's client.
@@ -24,14 +26,14 @@ const READY_POLL: Duration = Duration::from_millis(50);
 /// Who is measured.
 #[derive(Clone)]
 pub enum Subject {
-    /// A fresh cluster of the store, with its lease if that is not the default.
-    Circlet(Spec, Option<Duration>),
-    /// A cluster of the store that is running already.
-    Running(Client),
+    /// A fresh cluster of the store, with its lease if that is not the default, and so many clients.
+    Circlet(Spec, Option<Duration>, u16),
+    /// A cluster of the store that is running already, by clients that share nothing.
+    Running(Vec<Client>),
     /// Three fresh members of etcd.
     Etcd(EtcdOptions),
-    /// One process that sends back a value of this size, on the store's transport.
-    Echo(usize),
+    /// One process that sends back a value of this size, on so many of the store's connections.
+    Echo(usize, u16),
 }
 
 /// How etcd is run and reached.
@@ -47,7 +49,7 @@ pub struct EtcdOptions {
 
 /// A subject that has started.
 pub(super) enum Target {
-    Circlet(Client),
+    Circlet(Vec<Client>),
     Etcd {
         /// The connections to each member.
         members: Vec<Vec<EtcdClient>>,
@@ -56,7 +58,7 @@ pub(super) enum Target {
         /// The member that failed a call last. All its clients go to the next.
         avoided: Cell<Option<usize>>,
     },
-    Echo(Arc<echo::Client>, Value),
+    Echo(Vec<Arc<echo::Client>>, Value),
 }
 
 /// What a node says of itself.
@@ -74,7 +76,15 @@ impl Subject {
         match self {
             Self::Circlet(..) | Self::Running(_) => "circlet",
             Self::Etcd(_) => "etcd",
-            Self::Echo(_) => "echo",
+            Self::Echo(..) => "echo",
+        }
+    }
+
+    pub(super) fn connections(&self) -> u16 {
+        match self {
+            Self::Circlet(.., connections) | Self::Echo(_, connections) => *connections,
+            Self::Running(clients) => clients.len() as u16,
+            Self::Etcd(options) => options.connections,
         }
     }
 
@@ -86,9 +96,9 @@ impl Subject {
     ) -> Result<Option<Cluster>, Refused> {
         let (nodes, programs) = match self {
             Self::Running(_) => return Ok(None),
-            Self::Circlet(quorum, _) => (quorum.nodes() as u16, Vec::new()),
+            Self::Circlet(quorum, ..) => (quorum.nodes() as u16, Vec::new()),
             Self::Etcd(_) => (ETCD_MEMBERS, Etcd::new(ETCD_MEMBERS).programs()),
-            Self::Echo(_) => (1, Vec::new()),
+            Self::Echo(..) => (1, Vec::new()),
         };
         let needs = Needs {
             nodes: (1..=nodes).map(Node::new).collect(),
@@ -113,7 +123,8 @@ impl Subject {
     pub(super) async fn start(&self, cluster: Option<&Cluster>) -> Result<(Target, Settings)> {
         let cluster = || cluster.context("its hosts are not open");
         match self {
-            Self::Running(client) => {
+            Self::Running(clients) => {
+                let client = clients.first().context("it has no client")?;
                 let statuses = client.survey().await.into_values();
                 let status = statuses.reduce(Result::or).context("it has no nodes")?;
                 let quorum = status
@@ -122,27 +133,37 @@ impl Subject {
                     .spec()
                     .to_string();
                 Ok((
-                    Target::Circlet(client.clone()),
+                    connect(clients.clone()).await,
                     [("quorum".into(), quorum)].into(),
                 ))
             }
-            Self::Circlet(quorum, lease) => {
+            Self::Circlet(quorum, lease, connections) => {
                 let system = Circlet::new(quorum.clone(), "fenced");
                 let system = system.with_lease(*lease).timeout(OP_TIMEOUT);
                 launch(&system, cluster()?).await?;
-                Ok((
-                    Target::Circlet(system.shared_client()?.clone()),
-                    system.settings(),
-                ))
+                let clients = (0..*connections).map(|_| system.separate_client());
+                let clients = clients.collect::<Result<_>>()?;
+                Ok((connect(clients).await, system.settings()))
             }
             Self::Etcd(options) => start_etcd(*options, cluster()?).await,
-            Self::Echo(size) => {
+            Self::Echo(size, connections) => {
                 let site = cluster()?.sites().next().context("it has no site")?;
-                let target = Target::Echo(start_echo(site).await?, vec![0; *size].into());
+                let target =
+                    Target::Echo(start_echo(site, *connections).await?, vec![0; *size].into());
                 Ok((target, Settings::new()))
             }
         }
     }
+}
+
+/// One client at a time, so that no handshake falls into the measured time or is turned away.
+async fn connect(clients: Vec<Client>) -> Target {
+    let mut is_whole = true;
+    for client in &clients {
+        // A node that is down would cost each client a time-out.
+        is_whole = is_whole && client.survey().await.values().all(Result::is_ok);
+    }
+    Target::Circlet(clients)
 }
 
 async fn launch(system: &dyn System, cluster: &Cluster) -> Result<()> {
@@ -198,6 +219,10 @@ async fn start_etcd(options: EtcdOptions, cluster: &Cluster) -> Result<(Target, 
     ))
 }
 
+fn connection(members: &[Vec<EtcdClient>], place: usize, client: usize) -> &EtcdClient {
+    &members[place][client / members.len() % members[place].len()]
+}
+
 async fn etcd_leader(members: &[Vec<EtcdClient>]) -> Result<usize> {
     let statuses = try_join_all(members.iter().map(|member| member[0].status()));
     let statuses = timeout(OP_TIMEOUT, statuses).await??;
@@ -205,7 +230,7 @@ async fn etcd_leader(members: &[Vec<EtcdClient>]) -> Result<usize> {
     leader.context("etcd has no leader")
 }
 
-async fn start_echo(site: &Site) -> Result<Arc<echo::Client>> {
+async fn start_echo(site: &Site, connections: u16) -> Result<Vec<Arc<echo::Client>>> {
     let (authority, node) = (Authority::new()?, site.node().to_string().parse()?);
     let (theirs, ours) = (authority.node(node)?, authority.client("harness")?);
     for (name, text) in [
@@ -223,7 +248,11 @@ async fn start_echo(site: &Site) -> Result<Arc<echo::Client>> {
     ];
     site.start(Command::new(argv)).await?;
     let connect = async || Ok(echo::Client::connect(node, site.client_address(0), &ours).await?);
-    await_ready(site, connect).await
+    let mut clients = Vec::new();
+    for _ in 0..connections {
+        clients.push(await_ready(site, connect).await?);
+    }
+    Ok(clients)
 }
 
 /// Fails if the load is more than the system takes, as figures would then be of its refusals.
@@ -240,8 +269,9 @@ pub(super) fn keep_within_limits(failure: &Failure) -> Result<(), Refused> {
 impl Target {
     pub(super) async fn execute(&self, client: usize, txn: Txn) -> Result<Outcome, Failure> {
         match self {
-            Self::Circlet(client) => {
-                (client.execute(txn).await).map_err(|error| Failure::Indefinite(error.to_string()))
+            Self::Circlet(clients) => {
+                let result = clients[client % clients.len()].execute(txn).await;
+                result.map_err(|error| Failure::Indefinite(error.to_string()))
             }
             Self::Etcd {
                 members,
@@ -252,15 +282,14 @@ impl Target {
                 if avoided.get() == Some(place) {
                     place = (place + 1) % members.len();
                 }
-                let member = &members[place];
-                let call = member[client / members.len() % member.len()].execute(&txn);
+                let call = connection(members, place, client).execute(&txn);
                 let result = Box::pin(timeout(OP_TIMEOUT, call)).await;
                 let result =
                     result.unwrap_or_else(|_| Err(Failure::Indefinite("timed out".into())));
                 result.inspect_err(|_| avoided.set(Some(place)))
             }
-            Self::Echo(client, payload) => {
-                let value = client
+            Self::Echo(clients, payload) => {
+                let value = clients[client % clients.len()]
                     .call(payload.clone())
                     .await
                     .ok_or_else(|| Failure::Indefinite("the echo has gone".into()))?;
@@ -277,6 +306,23 @@ impl Target {
         }
     }
 
+    /// Returns once the watch stands.
+    pub(super) async fn follow(&self, client: usize, key: Key) -> Result<Follower> {
+        match self {
+            Self::Circlet(clients) => {
+                let mut watch = clients[client % clients.len()].watch(key);
+                watch.next().await?;
+                Ok(Follower::Circlet(watch))
+            }
+            Self::Etcd { members, first, .. } => {
+                let place = first.unwrap_or(client) % members.len();
+                let watch = connection(members, place, client).watch(key);
+                Ok(Follower::Etcd(timeout(OP_TIMEOUT, watch).await??))
+            }
+            Self::Echo(..) => Err(Refused::because("the echo has no watches").into()),
+        }
+    }
+
     /// The place among the nodes of the leader, or 0 if there is no such thing.
     pub(super) async fn leader(&self) -> Result<usize> {
         match self {
@@ -288,8 +334,8 @@ impl Target {
     /// Those of the nodes that answer.
     pub(super) async fn counters(&self) -> BTreeMap<Node, Counters> {
         match self {
-            Self::Circlet(client) => {
-                let statuses = client.survey().await.into_iter();
+            Self::Circlet(clients) => {
+                let statuses = clients[0].survey().await.into_iter();
                 let counters = statuses.filter_map(|(node, status)| {
                     let status = status.ok()?;
                     let (epoch, reads_served) = (status.epoch.0, Some(status.reads_served));

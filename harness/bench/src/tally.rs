@@ -52,6 +52,9 @@ pub(super) struct Totals {
     pub(super) unstarted_count: u64,
     pub(super) read: Latency,
     pub(super) write: Latency,
+    /// From a write to each watcher of its key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) notice: Option<Percentiles>,
     pub(super) least_ops_of_a_client: u64,
     pub(super) most_ops_of_a_client: u64,
 }
@@ -138,6 +141,7 @@ impl Tally {
             unstarted_count: self.unstarted,
             read,
             write,
+            notice: None,
             least_ops_of_a_client: self.successes.iter().copied().min().unwrap_or(0),
             most_ops_of_a_client: self.successes.iter().copied().max().unwrap_or(0),
         })

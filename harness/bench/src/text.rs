@@ -79,6 +79,10 @@ impl fmt::Display for Results {
                 writeln!(f)?;
             }
         }
+        if let Some(it) = totals.notice {
+            let (count, p50, p99) = (it.count, ms(it.p50_us), ms(it.p99_us));
+            writeln!(f, "{count} notices to watchers: p50 {p50} ms, p99 {p99} ms")?;
+        }
         writeln!(f, "\n              CPU   peak MB     reads")?;
         for it in &self.nodes {
             let memory = or_dash(

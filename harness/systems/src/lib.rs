@@ -24,7 +24,7 @@ use circlet_workloads::{Operation, Workload};
 use tokio::time::Instant;
 
 pub use self::circlet::Circlet;
-pub use self::etcd::{Etcd, EtcdClient};
+pub use self::etcd::{Etcd, EtcdClient, EtcdWatch};
 #[doc(hidden)]
 pub use self::file::FileOptions;
 pub use self::file::SystemFile;

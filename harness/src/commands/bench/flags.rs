@@ -52,8 +52,8 @@ pub(super) struct SystemFlags {
     /// The members of etcd that clients talk to [default: leader]
     #[arg(long, value_name = "WHICH")]
     endpoints: Option<Endpoints>,
-    /// The connections to each of them [default: 1]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
+    /// How many clients that share nothing carry the load. For etcd, the connections to each member [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     connections: Option<u16>,
 }
 
@@ -74,22 +74,18 @@ impl SystemFlags {
                 System::Etcd,
                 "etcd",
             ),
-            (
-                "--connections",
-                self.connections.is_some(),
-                System::Etcd,
-                "etcd",
-            ),
         ] {
             ensure!(
                 !is_given || self.system.contains(&system),
                 "{flag} applies only to --system {name}"
             );
         }
+        let connections = self.connections.unwrap_or(1);
         if let Some(file) = &self.client {
-            return Ok(vec![Subject::Running(Client::from_file(file)?)]);
+            let clients = (0..connections).map(|_| Client::from_file(file));
+            return Ok(vec![Subject::Running(clients.collect::<Result<_, _>>()?)]);
         }
-        let circlet = |quorum| Subject::Circlet(quorum, self.lease);
+        let circlet = |quorum| Subject::Circlet(quorum, self.lease, connections);
         let mut subjects = Vec::new();
         for system in &self.system {
             match system {
@@ -100,9 +96,12 @@ impl SystemFlags {
                 System::Etcd => subjects.push(Subject::Etcd(EtcdOptions {
                     tls: self.tls,
                     leader_only: self.endpoints != Some(Endpoints::All),
-                    connections: self.connections.unwrap_or(1),
+                    connections,
                 })),
-                System::Echo => subjects.push(Subject::Echo(mix.value_size)),
+                System::Echo => {
+                    ensure!(mix.range_size.is_none(), "the echo has no ranges");
+                    subjects.push(Subject::Echo(mix.value_size, connections));
+                }
             }
         }
         Ok(subjects)
@@ -143,6 +142,9 @@ pub(super) struct MixFlags {
     /// How many keys each transaction reads or writes
     #[arg(long, value_name = "N", default_value_t = 1)]
     keys_per_txn: usize,
+    /// Make each read list so many consecutive keys
+    #[arg(long, value_name = "N")]
+    range_size: Option<u32>,
     /// How keys are chosen [default: uniform]
     #[arg(long, value_name = "SHAPE")]
     distribution: Option<Distribution>,
@@ -164,6 +166,7 @@ impl MixFlags {
             keys: self.keys,
             value_size: self.value_size.unwrap_or(value_size),
             keys_per_txn: self.keys_per_txn,
+            range_size: self.range_size,
             zipfian: self.distribution.unwrap_or(distribution) == Distribution::Zipfian,
             seed: self.seed,
         };
@@ -185,6 +188,9 @@ pub(super) struct LoadFlags {
     /// Operations a second. Latency then counts from when each was due [default: no pauses]
     #[arg(long, value_name = "OPS,...", value_delimiter = ',')]
     rate: Vec<f64>,
+    /// So many watchers follow one key each, and the time from a write to their notice is measured
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    watchers: u16,
     /// How long the load runs before it is measured
     #[arg(long, value_name = "D", default_value = "1s", value_parser = parse_duration)]
     warm_up: Duration,
@@ -219,6 +225,7 @@ impl LoadFlags {
             rates.clone().map(move |rate| Load {
                 concurrency: concurrency.into(),
                 rate,
+                watchers: self.watchers.into(),
                 warm_up,
                 time_limit,
             })

@@ -83,6 +83,11 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
 impl Args {
     fn benches(&self) -> Result<Vec<Bench>> {
         let (mix, loads) = (self.mix.mix()?, self.load.loads()?);
+        let is_watched = loads.iter().any(|load| load.watchers > 0);
+        ensure!(
+            !is_watched || mix.value_size >= 8,
+            "--watchers needs a --value-size of at least 8"
+        );
         let words = std::env::args_os()
             .skip(1)
             .map(|arg| arg.display().to_string());

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 use circlet_hosts::{Cluster, Command, Site, Traffic};
 use circlet_nemesis::{Kind, Node, Ring};
-use circlet_node::{Authority, ClientOptions};
+use circlet_node::{Authority, ClientOptions, Credentials};
 use circlet_quorum::{NodeId, Spec};
 use circlet_workloads::Workload;
 use futures_util::future::try_join_all;
@@ -30,6 +30,8 @@ pub struct Circlet {
     lease: Option<Duration>,
     /// The time limit of the clients' calls.
     timeout: Duration,
+    /// What a client needs: its certificate, and the nodes' addresses.
+    access: OnceLock<(Credentials, Vec<(NodeId, String)>)>,
     client: OnceLock<circlet_node::Client>,
     admin: Admin,
     fencing: bool,
@@ -46,6 +48,7 @@ impl Circlet {
             lease: None,
             // The runner has the time limit.
             timeout: Duration::from_secs(3600),
+            access: OnceLock::new(),
             client: OnceLock::new(),
             fencing: true,
             old: None,
@@ -127,6 +130,19 @@ impl Circlet {
     #[doc(hidden)]
     pub fn shared_client(&self) -> Result<&circlet_node::Client> {
         self.client.get().context("the cluster is not set up")
+    }
+
+    /// A client that shares no connection with any other.
+    #[doc(hidden)]
+    pub fn separate_client(&self) -> Result<circlet_node::Client> {
+        let (credentials, nodes) = self.access.get().context("the cluster is not set up")?;
+        let mut options = ClientOptions::default();
+        options.timeout = self.timeout;
+        Ok(circlet_node::Client::new(
+            credentials,
+            nodes.clone(),
+            options,
+        )?)
     }
 }
 
@@ -217,11 +233,9 @@ impl System for Circlet {
             .map(|site| Ok((id(site.node())?, site.client_address(0).to_string())));
         let nodes: Vec<_> = nodes.collect::<Result<_>>()?;
         self.admin.connect(&authority, nodes.clone())?;
-        let mut options = ClientOptions::default();
-        options.timeout = self.timeout;
-        let client = circlet_node::Client::new(&authority.client("harness")?, nodes, options)?;
+        let _ = self.access.set((authority.client("harness")?, nodes));
         self.client
-            .set(client)
+            .set(self.separate_client()?)
             .ok()
             .context("the cluster is set up already")
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use circlet_checker::Record;
-use circlet_node::{Guard, Item, Key, Op, Outcome, Txn, Value};
+use circlet_node::{Guard, Item, Key, Listing, Op, Outcome, Txn, Value, Version};
 use circlet_workloads::Operation;
 
 use super::grpc::Channel;
@@ -31,6 +31,16 @@ impl EtcdClient {
         let serializable = self.serializable_reads && txn.is_query();
         match (&txn.guards[..], &txn.then[..]) {
             ([], [Op::Read(key)]) => Ok(outcome(true, [self.get(key, serializable).await?])),
+            ([], [Op::List(keys, None)]) => {
+                let range = Range::between(keys.start().clone(), keys.end().clone(), serializable);
+                let found = self.read(&range, serializable).await?;
+                let entries = found
+                    .iter()
+                    .map(|it| (&it.key, Version::default(), &*it.value));
+                let reads = vec![Listing::pack(&entries.collect::<Vec<_>>(), None)];
+                let guards_held = true;
+                Ok(Outcome { guards_held, reads })
+            }
             ([], [Op::Write(key, value)]) => {
                 let (key, value) = (key.clone(), value.clone());
                 self.channel
@@ -69,12 +79,15 @@ impl EtcdClient {
     }
 
     async fn get(&self, key: &Key, serializable: bool) -> Result<Option<Entry>, Failure> {
-        let key = key.clone();
-        let range = Range::one(key, serializable);
+        let range = Range::one(key.clone(), serializable);
+        Ok(self.read(&range, serializable).await?.pop())
+    }
+
+    async fn read(&self, range: &Range, serializable: bool) -> Result<Vec<Entry>, Failure> {
         let call = self
             .channel
-            .call::<Found>("/etcdserverpb.KV/Range", &range, !serializable);
-        Ok(call.await?.entries.pop())
+            .call::<Found>("/etcdserverpb.KV/Range", range, !serializable);
+        Ok(call.await?.entries)
     }
 
     pub(super) async fn transact(

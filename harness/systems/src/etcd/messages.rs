@@ -27,9 +27,13 @@ impl Range {
     }
 
     pub(super) fn of(keys: &std::ops::Range<i64>, serializable: bool) -> Self {
+        Self::between(ranges::key(keys.start), ranges::key(keys.end), serializable)
+    }
+
+    pub(super) fn between(start: Bytes, end: Bytes, serializable: bool) -> Self {
         Self {
-            end: ranges::key(keys.end),
-            ..Self::one(ranges::key(keys.start), serializable)
+            end,
+            ..Self::one(start, serializable)
         }
     }
 }
@@ -273,8 +277,8 @@ struct NewWatch {
 }
 
 impl WatchRequest {
-    pub(super) fn of(keys: &std::ops::Range<i64>, first_revision: i64) -> Self {
-        let Range { key, end, .. } = Range::of(keys, false);
+    /// Revision 0 stands for the next.
+    pub(super) fn of(Range { key, end, .. }: Range, first_revision: i64) -> Self {
         Self {
             create: Some(NewWatch {
                 key,

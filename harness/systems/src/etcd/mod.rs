@@ -21,6 +21,7 @@ use tokio_rustls::TlsConnector;
 pub use self::client::EtcdClient;
 use self::grpc::Channel;
 pub(crate) use self::session::{Habits, Session};
+pub use self::watch::EtcdWatch;
 use super::{Client, System};
 
 const CLIENT_PORT: u16 = 0;

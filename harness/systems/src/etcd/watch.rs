@@ -10,7 +10,8 @@ use circlet_adapter::ranges;
 use circlet_checker::Value;
 use tokio::time::sleep;
 
-use super::grpc::Channel;
+use super::EtcdClient;
+use super::grpc::{Channel, Replies};
 use super::messages::{self, Events, Found, WatchRequest};
 use crate::Failure;
 use crate::feed::Sender;
@@ -60,7 +61,7 @@ impl Watch {
         channel: &Channel,
         keys: &Range<i64>,
     ) -> Result<Option<String>, Failure> {
-        let request = WatchRequest::of(keys, self.revision + 1);
+        let request = WatchRequest::of(messages::Range::of(keys, false), self.revision + 1);
         let mut replies = channel
             .stream("/etcdserverpb.Watch/Watch", &request)
             .await?;
@@ -84,5 +85,35 @@ impl Watch {
             }
         }
         Ok(None)
+    }
+}
+
+/// The values that one key takes, for a benchmark. It does not resume.
+#[doc(hidden)]
+pub struct EtcdWatch(Replies);
+
+impl EtcdClient {
+    /// Returns once etcd has confirmed the watch.
+    #[doc(hidden)]
+    pub async fn watch(&self, key: Bytes) -> Result<EtcdWatch, Failure> {
+        let request = WatchRequest::of(messages::Range::one(key, false), 0);
+        let replies = self.channel.stream("/etcdserverpb.Watch/Watch", &request);
+        let mut replies = replies.await?;
+        replies.next::<Events>().await?;
+        Ok(EtcdWatch(replies))
+    }
+}
+
+impl EtcdWatch {
+    /// The last value of the next reply that has any.
+    pub async fn next(&mut self) -> Result<Bytes, Failure> {
+        loop {
+            let mut reply: Events = self.0.next().await?;
+            if reply.is_canceled {
+                return Err(Failure::Indefinite("canceled".into()));
+            } else if let Some(event) = reply.events.pop() {
+                return Ok(event.entry.unwrap_or_default().value);
+            }
+        }
     }
 }
