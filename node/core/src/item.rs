@@ -72,6 +72,12 @@ impl Version {
         epoch.saturating_add(count)
     }
 
+    /// The version that has this [`number`](Self::number).
+    pub fn from_number(number: u64) -> Self {
+        let count = number & ((1 << Self::COUNT_BITS) - 1);
+        Self(Epoch(number >> Self::COUNT_BITS), count)
+    }
+
     /// Whether its epoch should end, well before [`Self::number`] runs out of counts.
     pub(crate) fn wears_out(self, epoch: Epoch) -> bool {
         self.0 == epoch && self.1 >> (Self::COUNT_BITS - 1) > 0

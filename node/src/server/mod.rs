@@ -7,15 +7,17 @@ mod heap;
 mod monitor;
 mod peers;
 mod renewal;
+mod revoked;
 mod snapshots;
 mod stopping;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use circlet_consul::Serving;
 use circlet_core::Node;
 use circlet_transport::call::Reply;
-use circlet_transport::pki::Identity;
+use circlet_transport::pki::{Holder, Identity};
 use circlet_transport::{clock, quic};
 use quinn::Endpoint;
 use tokio::sync::{Semaphore, mpsc, watch};
@@ -25,9 +27,10 @@ use self::driver::{Driver, Halt, Inbox};
 use self::monitor::Metrics;
 use self::peers::Peers;
 pub(crate) use self::renewal::load as credentials;
+use self::revoked::Revoked;
 use self::stopping::{Signals, Stage};
 use crate::storage::{Folder, Worker};
-use crate::{Config, Credentials, Error, Protocol};
+use crate::{Config, Credentials, Error, Gateway, HttpConfig, Protocol};
 
 /// Batches of frames that may wait for the core. Beyond that, QUIC holds their senders back.
 const WAITING_BATCHES: usize = 64;
@@ -49,9 +52,16 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     };
     let (mut storage, mut stored) = open()?;
     let metrics = Arc::new(Metrics::new(config.data_dir.clone()));
-    let (endpoint, peers, clients, mut inbox) = listen(&config, credentials, &metrics).await?;
+    let revoked = Arc::new(Revoked::load(&config, &credentials)?);
+    let (endpoint, peers, clients, mut inbox) =
+        listen(&config, credentials, revoked.clone(), &metrics).await?;
+    let gateway = config
+        .http
+        .clone()
+        .map(|http| serve_http(http, revoked))
+        .transpose()?;
     let stage = inbox.stage.clone();
-    let mut stop = std::pin::pin!(signals.stop(&stage, &clients));
+    let mut stop = std::pin::pin!(signals.stop(gateway, &stage, &clients));
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     tokio::spawn(heap::keep_trimmed());
     loop {
@@ -81,10 +91,19 @@ pub(crate) async fn serve(config: Config) -> Result<(), Error> {
     stopped
 }
 
+fn serve_http(config: HttpConfig, revoked: Arc<Revoked>) -> Result<Serving, Error> {
+    let gateway = Gateway::bind(config)?;
+    tracing::info!(address = %gateway.address(), "serving the HTTP API");
+    gateway.start(Some(Arc::new(move |holder| {
+        Box::pin(revoked.strikes(holder))
+    })))
+}
+
 /// Opens the node's sockets, and starts the tasks that serve them.
 async fn listen(
     config: &Config,
     credentials: Credentials,
+    revoked: Arc<Revoked>,
     metrics: &Arc<Metrics>,
 ) -> Result<(Endpoint, Arc<Peers>, Arc<Clients>, Inbox), Error> {
     let found = quic::resolve(&config.listen).await;
@@ -103,7 +122,13 @@ async fn listen(
 
     let (from_peers, messages) = mpsc::channel(WAITING_BATCHES);
     let (from_clients, calls) = mpsc::channel(WAITING_BATCHES);
-    let peers = Peers::new(config, &credentials, endpoint.clone(), from_peers)?;
+    let peers = Peers::new(
+        config,
+        &credentials,
+        endpoint.clone(),
+        from_peers,
+        revoked.clone(),
+    )?;
     let peers = Arc::new(peers);
     for (peer, address) in &config.peers {
         peers.reach(*peer, address);
@@ -119,6 +144,7 @@ async fn listen(
         endpoint.clone(),
         peers.clone(),
         clients.clone(),
+        revoked,
         metrics.clone(),
     ));
     tokio::spawn(renewal::watch(
@@ -142,6 +168,7 @@ async fn accept(
     endpoint: Endpoint,
     peers: Arc<Peers>,
     clients: Arc<Clients>,
+    revoked: Arc<Revoked>,
     metrics: Arc<Metrics>,
 ) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
@@ -152,6 +179,7 @@ async fn accept(
             continue;
         };
         let (peers, clients, metrics) = (peers.clone(), clients.clone(), metrics.clone());
+        let revoked = revoked.clone();
         tokio::spawn(async move {
             let from = incoming.remote_address();
             let connection = match incoming.await {
@@ -163,10 +191,17 @@ async fn accept(
                 Err(error) => return tracing::debug!(%from, %error, "a handshake did not finish"),
             };
             drop(permit);
-            match quic::certificate(&connection).and_then(|cert| Identity::of(&cert)) {
-                Some(Identity::Node(peer)) => peers.adopt(peer, connection),
-                Some(identity) => clients.serve(identity, connection).await,
-                None => connection.close(1u8.into(), b"the certificate names no node or client"),
+            let Some(holder) = quic::certificate(&connection).and_then(|it| Holder::of(&it)) else {
+                return connection.close(1u8.into(), b"the certificate names no node or client");
+            };
+            match holder.identity.clone() {
+                Identity::Node(peer) => peers.adopt(peer, connection),
+                Identity::Authority => revoked.answer(&connection).await,
+                client => {
+                    clients
+                        .serve(client, connection, revoked.strikes(holder))
+                        .await
+                }
             }
         });
     }
