@@ -11,7 +11,11 @@ fn draw(workload: Workload, settings: &Settings) -> (Vec<Operation>, Generator) 
 
 #[test]
 fn the_seed_fixes_the_operations() {
-    for &workload in Workload::ALL.iter().chain(Workload::MAELSTROM) {
+    for &workload in Workload::ALL
+        .iter()
+        .chain(Workload::COORDINATION)
+        .chain(Workload::MAELSTROM)
+    {
         let [first, again, other] = [1, 1, 2].map(|seed| draw(workload, &Settings::new(seed)).0);
         let has_choices = workload != Workload::UniqueIds;
         assert!(

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use circlet_checker::{RangeStep, Value};
 
+use crate::Isolation;
 use crate::connection::{Cell, Connection, Error, Row};
 use crate::schema::{Column, Schema, Statement, TableId};
 
@@ -47,12 +48,22 @@ impl Session<'_> {
             Cell::Text(_) => Column::List,
             Cell::Number(_) | Cell::Null => Column::Number,
         };
-        let row = [Cell::Number(key), Cell::Number(key), value];
-        if self.schema.upserts(table) {
-            let upsert = Statement::Upsert(table, column);
-            self.connection.change(upsert, &row).await?;
-            return Ok(());
+        if !self.schema.upserts(table) {
+            return self.update_or_insert(table, column, key, value).await;
         }
+        let row = [Cell::Number(key), Cell::Number(key), value];
+        let upsert = Statement::Upsert(table, column);
+        self.connection.change(upsert, &row).await.map(drop)
+    }
+
+    async fn update_or_insert(
+        &mut self,
+        table: TableId,
+        column: Column,
+        key: i64,
+        value: Cell,
+    ) -> Result<(), Error> {
+        let row = [Cell::Number(key), Cell::Number(key), value];
         let (update, cells) = (
             Statement::Update(table, column),
             [row[2].clone(), Cell::Number(key)],
@@ -66,10 +77,23 @@ impl Session<'_> {
     }
 
     /// Returns the step's result.
-    pub(crate) async fn range_step(&mut self, step: &RangeStep) -> Result<Value, Error> {
+    pub(crate) async fn range_step(
+        &mut self,
+        step: &RangeStep,
+        isolation: Isolation,
+    ) -> Result<Value, Error> {
         let table = self.schema.table_of_group(step.keys().start);
         let ends = [step.keys().start, step.keys().end].map(Cell::Number);
         let statement = match *step {
+            // A key that is put again after a delete is a new row to the server, which then sees no
+            // conflict with a snapshot that predates the delete. So the put writes a twin that is
+            // never deleted, and it updates the row that it can see, where an upsert would not.
+            RangeStep::Put(key, value) if isolation == Isolation::RepeatableRead => {
+                self.write_in(table, !key, Cell::Number(value)).await?;
+                self.update_or_insert(table, Column::Number, key, Cell::Number(value))
+                    .await?;
+                return Ok(Value::Nil);
+            }
             RangeStep::Put(key, value) => {
                 self.write_in(table, key, Cell::Number(value)).await?;
                 return Ok(Value::Nil);

@@ -108,7 +108,7 @@ impl Transaction {
                 }
                 let mut done = Vec::new();
                 for step in steps {
-                    done.push(step.with(session.range_step(&step).await?));
+                    done.push(step.with(session.range_step(&step, isolation).await?));
                 }
                 return Ok(op.complete(process, Kind::Ok, Value::List(done)));
             }

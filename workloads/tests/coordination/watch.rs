@@ -140,6 +140,13 @@ fn history_of(store: Store, is_every_change: bool, seed: u64) -> History {
             let kind = [Kind::Info, Kind::Fail]
                 .get(rng.random_range(0..16))
                 .map_or(Kind::Ok, |it| *it);
+            // A key that goes after a failed delete is blamed on that, which would hide the flaw's own name.
+            let is_put = matches!(step, RangeStep::Put(..));
+            let kind = if is_put || kind != Kind::Fail {
+                kind
+            } else {
+                Kind::Ok
+            };
             match step {
                 _ if kind == Kind::Fail || kind == Kind::Info && rng.random() => {}
                 RangeStep::Put(key, value) => {

@@ -18,7 +18,7 @@ use super::level::Rule;
 use super::phenomenon::Scope;
 use crate::explain::Findings;
 use crate::history::{Id, Offset, Op, Result};
-use crate::{Anomaly, History, Kind, Model, Options, RangeStep, Value};
+use crate::{Anomaly, History, Kind, Model, Options, RangeStep, Value, Verdict};
 
 /// These let a range change under a transaction, so long as the rows that it found do not.
 const OF_ITEMS: [Level; 2] = [Level::RepeatableRead, Level::StrongSessionRepeatableRead];
@@ -55,6 +55,27 @@ impl Txn<'_> {
 }
 
 pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
+    let has_ties = history.ops.iter().any(|op| op.is_tied);
+    let has_sessions = options.anomalies.iter().any(|it| it.ends_with("-process"))
+        || (options.consistency_models.iter()).any(|it| it.standard().scope == Scope::Process);
+    // Real time composes, as linearizability does. The order of a process does not, but follows from it.
+    if has_sessions && !has_ties {
+        let strict = check_parts(
+            history,
+            &Options {
+                consistency_models: vec![Level::StrictSerializable],
+                ..options.clone()
+            },
+            false,
+        )?;
+        if strict.verdict() == Verdict::Valid {
+            return Ok(strict);
+        }
+    }
+    check_parts(history, options, has_sessions || has_ties)
+}
+
+fn check_parts(history: &History, options: &Options, is_whole: bool) -> Result<Findings> {
     let parse = |op| RangeStep::of_op(history, op).map(|steps| Txn { op, steps });
     let mut spans = Vec::new();
     for op in history.ops.iter().filter(|op| history.is_transaction(op)) {
@@ -65,10 +86,6 @@ pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
     if !spans.iter().any(|(_, op)| op.is_ok()) {
         all.undecided = Some("no transaction committed".into());
     }
-    // Real time composes, as linearizability does. The order of a process does not.
-    let is_whole = history.ops.iter().any(|op| op.is_tied)
-        || options.anomalies.iter().any(|it| it.ends_with("-process"))
-        || (options.consistency_models.iter()).any(|it| it.standard().scope == Scope::Process);
     let (mut registers, mut broken) = (history.clone(), Vec::new());
     for part in parts(spans, is_whole) {
         let txns = part.into_iter().map(parse).collect::<Result<Vec<_>>>()?;
@@ -165,7 +182,7 @@ fn check_part(
     }
     let warnings = std::mem::take(&mut found.warnings);
     let mut found = found.recast(|name, anomalies| {
-        (anomalies.iter_mut()).for_each(|it| restore(history, it, &by_index));
+        (anomalies.iter_mut()).for_each(|it| restore(it, &by_index));
         let bare = name.replace("-item", "");
         let cycle = CYCLES.into_iter().find(|it| *it == bare && !is_of_items);
         cycle.unwrap_or(name)
@@ -181,13 +198,17 @@ fn is_supposed(anomaly: &Anomaly, txns: &FxHashMap<u64, &Txn<'_>>) -> bool {
 }
 
 /// Shows the transactions as the history has them.
-fn restore(history: &History, anomaly: &mut Anomaly, txns: &FxHashMap<u64, &Txn<'_>>) {
+fn restore(anomaly: &mut Anomaly, txns: &FxHashMap<u64, &Txn<'_>>) {
     for witness in &mut anomaly.ops {
         if let Some(txn) = txns.get(&witness.index) {
-            witness.text = history.node(txn.op.value()).value().to_string();
+            let steps = txn
+                .steps
+                .iter()
+                .map(|(step, result)| step.with(result.clone()));
+            witness.text = Value::list(steps).to_string();
         }
     }
     for case in &mut anomaly.cases {
-        restore(history, case, txns);
+        restore(case, txns);
     }
 }

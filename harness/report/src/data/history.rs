@@ -315,9 +315,9 @@ fn steps(value: &Value) -> Option<Vec<(&str, &Value)>> {
 }
 
 fn is_read(f: &Value, value: &Value) -> bool {
-    let reads = |name: &str| matches!(name, "r" | "read" | "get");
+    let reads = |name: &str| matches!(name, "r" | "read" | "get" | "scan" | "count");
     f.as_str()
-        .is_some_and(|f| reads(f) || matches!(f, "poll" | "assign"))
+        .is_some_and(|f| reads(f) || matches!(f, "poll" | "assign" | "watch"))
         || steps(value).is_some_and(|steps| steps.iter().all(|(f, _)| reads(f)))
 }
 

@@ -10,8 +10,8 @@ use crate::cli::parse_duration;
 #[derive(clap::Args)]
 pub(super) struct CheckFlags {
     /// list-append, rw-register, cas-register, kv, mutex, bank, set, set-full, counter, long-fork,
-    /// range, watch, lock,
-    /// echo, unique-ids, broadcast, g-set, g-counter, pn-counter or kafka [default: from the history]
+    /// range, watch, lock, echo, unique-ids, broadcast, g-set, g-counter, pn-counter or kafka
+    /// [default: from the history]
     #[arg(short, long, value_name = "NAME")]
     pub model: Option<Model>,
     /// edn, json or log [default: from the content]

@@ -20,8 +20,9 @@ const RATE_OF_ONE_SET: f64 = 200.0;
 #[derive(clap::Args)]
 pub(crate) struct TestFlags {
     /// list-append, register, rw-register, bank, set, counter, long-fork, range, watch or lock; or
-    /// Maelstrom's lin-kv, txn-list-append or txn-rw-register; with --bin or a client of your own, also its echo,
-    /// unique-ids, broadcast, g-set, g-counter, pn-counter or kafka [default: list-append; with --bin, lin-kv]
+    /// Maelstrom's lin-kv, txn-list-append or txn-rw-register; with --bin or a client of your own,
+    /// also its echo, unique-ids, broadcast, g-set, g-counter, pn-counter or kafka
+    /// [default: list-append; with --bin, lin-kv]
     #[arg(short, long, value_name = "NAME", help_heading = "Workload")]
     workload: Option<Workload>,
     /// How long the workload runs [default: 30s, or as long as --schedule needs]

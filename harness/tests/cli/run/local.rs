@@ -267,7 +267,8 @@ fn the_history_stays_valid_as_nodes_are_removed_added_and_replaced() {
 
 #[test]
 fn every_workload_is_valid_and_its_folder_can_be_checked_again() {
-    for workload in circlet_workloads::Workload::ALL {
+    use circlet_workloads::Workload;
+    for workload in Workload::ALL.iter().chain(Workload::COORDINATION) {
         let flags = format!("--workload {workload} --quorum majority:3 --time-limit 1");
         let mut run = Circlet::run(&flags);
         assert_eq!(run.results(0)["valid"], true, "{workload}");
@@ -279,5 +280,13 @@ fn every_workload_is_valid_and_its_folder_can_be_checked_again() {
         let report: Value = serde_json::from_slice(&output.unwrap().stdout).unwrap();
         assert_eq!(report["valid"], true, "{report}");
         assert_eq!(report["model"], workload.model().name());
+    }
+}
+
+#[test]
+fn nodes_that_may_not_know_ranges_are_not_asked_for_them() {
+    for flag in ["--protocol published", &format!("--old-binary {CIRCLET}")] {
+        let refusal = Circlet::run(&format!("{flag} -w range")).refusal();
+        assert_contains(&refusal, &["has no workload range"]);
     }
 }

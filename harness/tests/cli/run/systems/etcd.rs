@@ -67,3 +67,13 @@ fn it_listens_only_on_its_own_ports_and_keeps_a_bank() {
     run.signal(Signal::INT);
     run.exits_with(0);
 }
+
+#[test]
+#[ignore = "needs etcd"]
+fn its_ranges_watches_and_locks_are_valid() {
+    let line = format!("--system etcd --node-count 1 --time-limit 2 {PATIENTLY}");
+    let runs = ["range", "watch", "lock"].map(|it| Circlet::run(&format!("{line} -w {it}")));
+    for mut run in runs {
+        run.results(0);
+    }
+}

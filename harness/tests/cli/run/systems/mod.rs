@@ -1,6 +1,7 @@
 //! Systems other than Circlet's own.
 
 mod challenges;
+mod coordination;
 mod etcd;
 mod file;
 mod maelstrom;

@@ -10,13 +10,14 @@ use super::*;
 
 const PASSWORD: &str = "s3cr3t/w0rd";
 const ESCAPED_PASSWORD: &str = "s3cr3t%2Fw0rd";
-const WORKLOADS: [&str; 6] = [
+const WORKLOADS: [&str; 7] = [
     "list-append",
     "rw-register",
     "bank",
     "set",
     "register",
     "long-fork",
+    "range",
 ];
 
 /// A short run, as fast as it can go and on few keys, so that transactions overlap.
