@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use circlet_core::{Key, KeyRange, Listing, Op, Protocol, Settings};
+use circlet_core::{Key, KeyRange, Listing, Mark, Op, Protocol, Settings, Txn};
 use circlet_sim::{Mail, Script};
 use circlet_workloads::Workload;
 
@@ -43,4 +43,19 @@ pub(crate) fn a_page_ends_where_the_shortest_answer_does() {
     let Listing { entries, next, .. } = Listing::of(&reads[0]).unwrap();
     assert!(entries.iter().map(|(key, _)| key).eq(["b"]));
     assert_eq!(next, Some("b\0".into()));
+}
+
+#[test]
+fn reads_that_are_repeated_or_have_timed_out_do_not_scan() {
+    let mut cluster = Script::new("rowa:1", Protocol::Fenced);
+    cluster.hold_disk(1, true);
+    for number in 10..30 {
+        let range = KeyRange::prefix(number.to_string());
+        cluster.send(1, Txn::new([Op::Count(range)]));
+    }
+    cluster.pass(LEASE * 5);
+    // Eight may scan at once.
+    assert_eq!(cluster.marks().count(Mark::ScanWaited), 12);
+    cluster.hold_disk(1, false);
+    assert_eq!(cluster.status(1).reads_served, 8);
 }

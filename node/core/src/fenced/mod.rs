@@ -46,6 +46,7 @@ mod registrations;
 mod replica;
 mod request;
 mod salvage;
+mod scan_queue;
 mod spans;
 mod staged;
 mod state;

@@ -5,6 +5,7 @@ use super::context::{Context, Then};
 use super::lifetimes::Lifetimes;
 use super::message::{Message, Refusal, RoundId, WatchId};
 use super::registrations::Registrations;
+use super::scan_queue::ScanQueue;
 use super::spans::{Allowance, Gap, Spans};
 use super::staged::{Staged, least_bytes};
 use crate::cache::{Cache, Pinned};
@@ -64,6 +65,7 @@ pub(super) enum Obstacle {
 pub(super) struct Replica {
     cache: Cache,
     spans: Spans,
+    scan_queue: ScanQueue,
     locks: Locks,
     pub(super) registrations: Registrations,
     pub(super) lifetimes: Lifetimes,
@@ -83,6 +85,7 @@ impl Replica {
         Self {
             cache: Cache::new(cx.settings.cache_bytes),
             spans: Spans::new(cx.settings.cache_bytes / 4),
+            scan_queue: ScanQueue::default(),
             locks: Locks::default(),
             registrations: Registrations::default(),
             lifetimes: Lifetimes::default(),
@@ -102,7 +105,7 @@ impl Replica {
         self.locks = Locks::default();
         (self.registrations, self.wants_new_epoch) = Default::default();
         self.staged.drop_waiting_reads();
-        self.spans.drop_waiting_reads();
+        self.scan_queue = ScanQueue::default();
     }
 
     pub(super) fn release_all(&mut self, cx: &mut Context) {
@@ -210,11 +213,14 @@ impl Replica {
     ) {
         self.spans.finish_scan(page);
         if let Some(Job::Answer(asker, claims)) = job {
+            self.scan_queue.finish_scan(asker);
             self.answer(cx, asker, claims, true);
         }
         self.cache.unpin(pinned);
-        while let Some(job) = self.spans.next_in_turn() {
-            self.run(cx, job);
+        while self.spans.has_turn()
+            && let Some((asker, claims)) = self.scan_queue.pop(cx)
+        {
+            self.answer(cx, asker, claims, false);
         }
     }
 
@@ -303,18 +309,20 @@ impl Replica {
             Err(Obstacle::NotCached) if !cx.io.disk_is_backed_up() => {
                 return self.fetch(cx, keys(), Job::Answer(asker, claims));
             }
+            Err(Obstacle::NotScanned(_)) if self.scan_queue.contains(asker) => return,
             Err(Obstacle::NotScanned(_)) if !has_turn && self.spans.trim() => {
                 return self.answer(cx, asker, claims, true);
             }
             Err(Obstacle::NotScanned(gap)) if has_turn || self.spans.has_turn() => {
                 // Or the keys and the ranges could keep pushing each other out of memory.
                 let (pinned, _) = self.cache.pin(keys());
+                self.scan_queue.begin_scan(asker);
                 self.spans.begin_scan(gap.range.clone());
                 return cx.scan(gap, Then::Run(pinned, Job::Answer(asker, claims)));
             }
-            Err(Obstacle::NotScanned(_)) if self.spans.has_room_to_wait() => {
+            Err(Obstacle::NotScanned(_)) if self.scan_queue.has_room() => {
                 cx.mark(Mark::ScanWaited);
-                return self.spans.wait_for_turn(Job::Answer(asker, claims));
+                return self.scan_queue.push(cx, asker, claims);
             }
             Err(Obstacle::Staged(_) | Obstacle::NotCached | Obstacle::NotScanned(_)) => {
                 Err(Refusal::NotNow)

@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::replica::Job;
 use crate::claims::RangeClaim;
 use crate::planted::planted;
 use crate::range_set::RangeSet;
@@ -16,7 +15,6 @@ use crate::{Item, Key, KeyRange, Page, Value, limits};
 const ENTRY_OVERHEAD_BYTES: usize = 192;
 /// So many reads may load at once, each up to [`limits::RANGE_BYTES`] past the capacity.
 const MAX_SCANS: usize = 8;
-const MAX_WAITING_READS: usize = 16_384;
 
 /// What a read may still pass over, and what it may still send.
 pub(super) struct Allowance {
@@ -85,8 +83,6 @@ pub(super) struct Spans {
     items: BTreeMap<Key, Item>,
     /// At storage, oldest first.
     scans: VecDeque<Scan>,
-    /// Reads that wait for their turn to scan.
-    waiting: VecDeque<Job>,
     bytes: usize,
     capacity_bytes: usize,
 }
@@ -149,23 +145,6 @@ impl Spans {
     /// Whether a further read may begin to scan, perhaps after [`Self::trim`].
     pub(super) fn has_turn(&self) -> bool {
         self.scans.is_empty() || (self.scans.len() < MAX_SCANS && self.bytes <= self.capacity_bytes)
-    }
-
-    pub(super) fn has_room_to_wait(&self) -> bool {
-        self.waiting.len() < MAX_WAITING_READS
-    }
-
-    pub(super) fn wait_for_turn(&mut self, read: Job) {
-        self.waiting.push_back(read);
-    }
-
-    /// A read whose turn has come.
-    pub(super) fn next_in_turn(&mut self) -> Option<Job> {
-        self.has_turn().then(|| self.waiting.pop_front())?
-    }
-
-    pub(super) fn drop_waiting_reads(&mut self) {
-        self.waiting.clear();
     }
 
     pub(super) fn begin_scan(&mut self, range: KeyRange) {
