@@ -61,6 +61,29 @@ fn a_sweep_measures_every_system_and_plots_them() {
     assert!(file(echo, "sweep.svg").contains("circlet rowa:3, reads"));
 }
 
+/// Each write of one of two keys reaches three of six watchers.
+fn ranges_are_read_and_watchers_notice_writes(system: &str) {
+    let load = "--keys 2 --range-size 2 --read-fraction 0.5 --concurrency 3 --rate 50";
+    let line = format!("{system} {load} --watchers 6 --connections 3 --time-limit 2");
+    let results = bench(&line).results(0);
+    assert_eq!(results["connections"], 3);
+    assert!(number(&results["read"]["count"]) > 0.0);
+    let (notices, writes) = (&results["notice"]["count"], &results["write"]["count"]);
+    let most = 3.0 * (number(writes) + number(&results["error_count"]));
+    assert!((1.0..=most).contains(&number(notices)), "{results}");
+}
+
+#[test]
+fn the_stores_ranges_and_watchers_are_measured() {
+    ranges_are_read_and_watchers_notice_writes("--quorum majority:3 --lease 2s");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn etcds_ranges_and_watchers_are_measured() {
+    ranges_are_read_and_watchers_notice_writes("--system etcd");
+}
+
 #[test]
 fn an_open_loop_charges_a_stall_to_all_that_it_holds_up() {
     let mut run = bench(
@@ -86,6 +109,8 @@ fn bad_flags_are_refused_by_name() {
         ("--time-limit 0", "--time-limit"),
         ("--kill-after 10", "--kill-after"),
         ("--system etcd --quorum rowa:3", "--quorum applies only"),
+        ("--range-size 1001", "--range-size must be"),
+        ("--watchers 1 --value-size 7", "--watchers needs"),
         ("--lease 1ms", "lease must be between"),
         ("--system etcd --lease 1s", "--lease applies only"),
         ("--client none.toml", "none.toml"),
