@@ -206,7 +206,11 @@ impl<'a> World<'a> {
         }
         for node in renewers.iter() {
             if let Some(status) = self.cluster.status(node) {
-                self.give(node, Input::Command(Command::Renew(status.epoch)));
+                let order = match self.plan.outranks && status.version > 1 {
+                    true => Command::Outrank(status.epoch),
+                    false => Command::Renew(status.epoch),
+                };
+                self.give(node, Input::Command(order));
             }
         }
     }
@@ -362,6 +366,7 @@ impl<'a> World<'a> {
         }
         self.drivers[slot(node)] = Driver::default();
         self.clients.abandon_at(self.cluster.now, node);
+        self.abandon_waiters_at(node);
     }
 
     /// Leaves out what an operator is told not to do, since it gives up the data.
