@@ -5,7 +5,7 @@ use super::*;
 /// The store is a file in the folder that is its argument. A watch polls it, and so merges changes.
 const CLIENT: &str = r#"
 import fcntl, json, os, sys, time
-path, me = sys.argv[1] + "/store", os.getpid()
+path, me = sys.argv[1] + "/data", os.getpid()
 def rows(store, ends):
     return [[key, store[str(key)]] for key in range(*ends) if str(key) in store]
 def step(store, f, place, value):
