@@ -25,20 +25,13 @@ struct Edition {
     author: Option<TxnId>,
     committed: Duration,
     state: Rc<State>,
-}
-
-/// A state as a batch sees it halfway.
-#[derive(Clone, Debug)]
-struct Draft {
-    coordinator: NodeId,
-    edition: usize,
-    state: Rc<State>,
+    /// What a coordinator's batch has made of it after each transaction.
+    drafts: Vec<(NodeId, Rc<State>)>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Shelf {
     editions: Vec<Edition>,
-    drafts: Vec<Draft>,
 }
 
 /// One way in which a transaction may have come by its outcome.
@@ -53,7 +46,6 @@ impl Default for Shelf {
     fn default() -> Self {
         Self {
             editions: vec![Edition::default()],
-            drafts: Vec::new(),
         }
     }
 }
@@ -97,6 +89,7 @@ impl Shelf {
             author: Some(txn),
             committed: now,
             state: Rc::new(state),
+            drafts: Vec::new(),
         });
     }
 
@@ -108,21 +101,23 @@ impl Shelf {
         txn: &Txn,
         outcome: &Outcome,
     ) -> Vec<Account> {
-        let editions = self.editions.iter().map(|it| &it.state).enumerate();
-        let drafts = self.drafts.iter();
-        let drafts = drafts.filter(|it| it.coordinator == coordinator && it.edition >= since);
-        let drafts = drafts.map(|it| (it.edition, &it.state));
-        let account = |(edition, state): (usize, &Rc<State>)| {
-            let mut state = state.clone();
-            let written = replay(&mut state, txn, outcome)?;
-            Some(Account {
-                edition,
-                written,
-                state,
-            })
-        };
-        let states = editions.skip(since).chain(drafts);
-        states.filter_map(account).collect()
+        let mut accounts = Vec::new();
+        for (number, edition) in self.editions.iter().enumerate().skip(since) {
+            let drafts = edition.drafts.iter().filter(|it| it.0 == coordinator);
+            let states = std::iter::once(&edition.state).chain(drafts.map(|it| &it.1));
+            for (age, state) in states.rev().enumerate() {
+                let mut state = state.clone();
+                // A batch is answered in order, but a watch passes on its read only afterwards.
+                let written =
+                    replay(&mut state, txn, outcome).filter(|it| age == 0 || it.is_empty());
+                accounts.extend(written.map(|written| Account {
+                    edition: number,
+                    written,
+                    state,
+                }));
+            }
+        }
+        accounts
     }
 
     /// Whether no other update than this one has been the next to commit after `account`.
@@ -133,11 +128,9 @@ impl Shelf {
 
     /// Lets the rest of a batch see what one of its transactions wrote.
     pub(crate) fn draft(&mut self, coordinator: NodeId, account: Account) {
-        self.drafts.push(Draft {
-            coordinator,
-            edition: account.edition,
-            state: account.state,
-        });
+        self.editions[account.edition]
+            .drafts
+            .push((coordinator, account.state));
     }
 
     /// Since when the guards of `txn` have chosen a branch that does not wait, if they do now.
