@@ -77,13 +77,19 @@ impl OwnerId {
     }
 
     fn bytes(self) -> [u8; 16] {
-        (u128::from(self.0) << 64 | u128::from(self.1)).to_be_bytes()
+        u128::from(self).to_be_bytes()
     }
 }
 
 impl From<u128> for OwnerId {
     fn from(bits: u128) -> Self {
         Self((bits >> 64) as u64, bits as u64)
+    }
+}
+
+impl From<OwnerId> for u128 {
+    fn from(OwnerId(high, low): OwnerId) -> Self {
+        u128::from(high) << 64 | u128::from(low)
     }
 }
 

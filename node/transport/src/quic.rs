@@ -50,8 +50,8 @@ pub fn client_config(
     Ok(config)
 }
 
-/// How to accept.
-pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, Error> {
+/// TLS for any server of the cluster's.
+pub fn server_tls(credentials: &Credentials) -> Result<rustls::ServerConfig, Error> {
     let verifier = WebPkiClientVerifier::builder_with_provider(roots(credentials)?, provider());
     let mut tls = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -59,8 +59,14 @@ pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, E
         .with_client_cert_verifier(verifier.build().map_err(Error::certificate)?)
         .with_single_cert(vec![credentials.cert_der()?], credentials.key_der()?)
         .map_err(Error::certificate)?;
-    tls.alpn_protocols = vec![WIRE_2.into(), WIRE_1.into()];
     tls.send_tls13_tickets = 0;
+    Ok(tls)
+}
+
+/// How to accept.
+pub fn server_config(credentials: &Credentials) -> Result<quinn::ServerConfig, Error> {
+    let mut tls = server_tls(credentials)?;
+    tls.alpn_protocols = vec![WIRE_2.into(), WIRE_1.into()];
     let tls = QuicServerConfig::try_from(tls).map_err(Error::certificate)?;
     let mut server = quinn::ServerConfig::with_crypto(Arc::new(tls));
     // The dialler's shorter time-out is the one that counts.
