@@ -6,7 +6,7 @@ use hyper::header::{HOST, ORIGIN};
 
 use crate::Request;
 
-/// Whether it asks for a host other than localhost or an IP address that `is_ours`. A a name could be a web
+/// Whether it asks for a host other than localhost or an IP address that `is_ours`. A name could be a web
 /// site's, pointed at this machine so that the site's scripts may read the answer.
 pub fn has_foreign_host(request: &Request, is_ours: fn(IpAddr) -> bool) -> bool {
     let is_local = |host: &str| {
