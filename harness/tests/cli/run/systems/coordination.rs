@@ -48,7 +48,7 @@ fn run(workloads: &str, promise: &str, workload: &str) -> Circlet {
     let file = format!(
         "version = 2\n{workloads}\n[client]\ncommand = ['python3', 'client.py', '.']\nwatch = '{promise}'"
     );
-    let line = format!("--system s.toml -w {workload} --key-count 1 --time-limit 2 {PATIENTLY}");
+    let line = format!("--system s.toml -w {workload} --key-count 3 --time-limit 2 {PATIENTLY}");
     Circlet::run_with(&line, &[("s.toml", &file), ("client.py", CLIENT)])
 }
 
