@@ -85,6 +85,8 @@ marks! {
     RangeBusy,
     /// A transaction needed more of a range than it got, and tried again.
     RangeReadAgain,
+    /// A replica's digest did not match, so a query asked all for their items.
+    DigestDiffered,
     /// A read waited for its turn to scan.
     ScanWaited,
     /// A query joined an equal one that was waiting.

@@ -77,6 +77,8 @@ mod enabled {
         MergeReachesFurthest,
         /// A replica forgets the writes that overtake a scan.
         ScanMissesWrites,
+        /// A query takes the items of one replica, whatever the digests of the others.
+        DigestsIgnored,
         /// Ranges are not locked.
         NoRangeLocks,
         /// A watch forgets a change that is reported before its read ends.
@@ -126,6 +128,7 @@ mod enabled {
             Self::RangeWithoutTombstones,
             Self::MergeReachesFurthest,
             Self::ScanMissesWrites,
+            Self::DigestsIgnored,
             Self::NoRangeLocks,
             Self::WatchMissesEarlyChange,
             Self::WatchOutlivesView,

@@ -125,13 +125,14 @@ pub struct Fingerprint(u64, u64);
 impl Fingerprint {
     pub(crate) fn of<'a>(entries: impl Iterator<Item = (&'a Key, &'a Item)>) -> Self {
         let mut hash = Xxh3Default::new();
-        for (key, item) in entries {
-            let Version(Epoch(epoch), count) = item.version;
-            let numbers = [key.len() as u64, epoch, count].map(u64::to_le_bytes);
-            hash.update(numbers.as_flattened());
-            hash.update(key);
-        }
+        entries.for_each(|(key, item)| Self::add(&mut hash, key, item.version));
         hash.digest128().into()
+    }
+
+    pub(crate) fn add(hash: &mut Xxh3Default, key: &[u8], Version(epoch, count): Version) {
+        let numbers = [key.len() as u64, epoch.0, count].map(u64::to_le_bytes);
+        hash.update(numbers.as_flattened());
+        hash.update(key);
     }
 }
 

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use xxhash_rust::xxh3::Xxh3Default;
+
 use crate::claims::{Claims, RangeClaim};
 use crate::planted::planted;
 use crate::range::successor;
-use crate::{Item, Items, Key, KeyRange, Page, limits};
+use crate::{Fingerprint, Item, Items, Key, KeyRange, Page, limits};
 
 /// Whether these values are more than one transaction may read.
 pub(crate) fn are_too_large<'a>(items: impl IntoIterator<Item = &'a Item>) -> bool {
@@ -73,6 +75,21 @@ impl Reading {
         is_cut
     }
 
+    /// Stands for all that [`Self::has_versions_of`] compares, tombstones too.
+    pub(crate) fn digest(&self) -> Fingerprint {
+        let mut hash = Xxh3Default::new();
+        for item in &self.items {
+            Fingerprint::add(&mut hash, &[], item.version);
+        }
+        for page in &self.pages {
+            hash.update(&(2 * page.items.len() as u64 + u64::from(page.more)).to_le_bytes());
+            for (key, item) in &page.items {
+                Fingerprint::add(&mut hash, key, item.version);
+            }
+        }
+        hash.digest128().into()
+    }
+
     pub(crate) fn has_versions_of(&self, other: &Self) -> bool {
         let mut items = self.items.iter().zip(&other.items);
         let mut pages = self.pages.iter().zip(&other.pages);
@@ -112,6 +129,12 @@ impl Merger {
                 *highest = merge(std::mem::take(highest), page, &mut self.disputed);
             }
         }
+    }
+
+    /// The digest of the answers so far, if there are any and all are the same.
+    pub(crate) fn digest(&self) -> Option<Fingerprint> {
+        let highest = self.highest.as_ref().filter(|_| !self.differs);
+        highest.map(Reading::digest)
     }
 
     /// Only with all answers are the highest versions sure to be the newest.

@@ -5,6 +5,7 @@ use super::activation::Gathered;
 use super::compare;
 use super::context::Then;
 use super::message::{Message, Part, Phase, Refusal, RoundId};
+use super::query::Answer;
 use super::reaper;
 use super::replica::{Asker, Job, Purpose};
 use crate::locks::GrantId;
@@ -68,20 +69,34 @@ impl Fenced {
             Message::Read(round, keys) => {
                 replica.run(
                     cx,
-                    Job::Answer(Asker::query(from, round, None), keys.into()),
+                    Job::Answer(Asker::query(from, round, None, false), keys.into()),
                 );
             }
             Message::WideRead(round, claims, watch) => {
-                replica.run(cx, Job::Answer(Asker::query(from, round, watch), claims));
+                replica.run(
+                    cx,
+                    Job::Answer(Asker::query(from, round, watch, false), claims),
+                );
+            }
+            Message::BriefRead(round, claims, watch) => {
+                replica.run(
+                    cx,
+                    Job::Answer(Asker::query(from, round, watch, true), claims),
+                );
+            }
+            Message::Digest(round, digest) => {
+                self.take_values(from, round, Ok(Answer::Digest(digest)))
             }
             Message::Values(round, answer) if self.read_repairs.awaits(round) => {
                 if let Some(request) = self.read_repairs.receive(cx, from, round, answer) {
                     self.route(request);
                 }
             }
-            Message::Values(round, answer) => self.take_values(from, round, answer.map(Into::into)),
+            Message::Values(round, answer) => {
+                self.take_values(from, round, answer.map(|it| Answer::Items(it.into())))
+            }
             Message::WideValues(round, items, pages) => {
-                self.take_values(from, round, Ok(Reading { items, pages }));
+                self.take_values(from, round, Ok(Answer::Items(Reading { items, pages })));
             }
             Message::Changed(watches) => {
                 cx.mark(Mark::WatchWoken);
@@ -129,7 +144,7 @@ impl Fenced {
         }
     }
 
-    fn take_values(&mut self, from: NodeId, round: RoundId, answer: Result<Reading, Refusal>) {
+    fn take_values(&mut self, from: NodeId, round: RoundId, answer: Result<Answer, Refusal>) {
         if let Some(detour) = self.queries.receive(&mut self.cx, from, round, answer) {
             self.divert(detour);
         }

@@ -12,7 +12,7 @@ use super::view::{Charter, ClusterId, Process, View, is_default};
 use crate::claims::{Claim, Claims};
 use crate::locks::{GrantId, Timestamp};
 use crate::reading::Reading;
-use crate::{Epoch, Instant, Item, Items, Key, NodeSet, Page, TxnId};
+use crate::{Epoch, Fingerprint, Instant, Item, Items, Key, NodeSet, Page, TxnId};
 
 /// Names one round of questions, so that a late answer cannot count for another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -61,6 +61,11 @@ pub(crate) enum Message {
     WideRead(RoundId, Claims, Option<WatchId>),
     #[serde(rename = "V")]
     WideValues(RoundId, Vec<Item>, Vec<Page>),
+    /// A `WideRead` that asks only for a digest.
+    #[serde(rename = "B")]
+    BriefRead(RoundId, Claims, Option<WatchId>),
+    #[serde(rename = "D")]
+    Digest(RoundId, Fingerprint),
     /// Something that these watches have read has changed.
     #[serde(rename = "c")]
     Changed(Vec<WatchId>),
@@ -322,8 +327,8 @@ impl Message {
             Self::Pulse(_) => "pulse",
             Self::Gather(_) => "gather",
             Self::Gathered { .. } => "gathered",
-            Self::Read(..) | Self::WideRead(..) => "read",
-            Self::Values(..) | Self::WideValues(..) => "values",
+            Self::Read(..) | Self::WideRead(..) | Self::BriefRead(..) => "read",
+            Self::Values(..) | Self::WideValues(..) | Self::Digest(..) => "values",
             Self::Lock(..) | Self::WideLock(..) => "lock",
             Self::Granted(..) | Self::WideGranted(..) => "granted",
             Self::Changed(_) => "changed",

@@ -4,7 +4,10 @@
 //! state when the first replica answered, and all of it is committed. So it is one true state if
 //! there is one key, if all replicas agree, or if the round before gave the same versions.
 //!
-//! A range counts as all the keys that it could hold, as far as the shortest answer reaches.
+//! A range counts as all the keys that it could hold, as far as the shortest answer reaches. At
+//! first only one replica sends its items, and the others a digest, since they mostly agree.
+
+use std::collections::BTreeMap;
 
 use super::context::Context;
 use super::message::{Message, Refusal, RoundId};
@@ -15,10 +18,16 @@ use crate::planted::planted;
 use crate::reading::{Merged, Merger, Reading, are_too_large};
 use crate::table::Table;
 use crate::time::Backoff;
-use crate::{Items, Mark, NodeId, NodeSet, TxnError};
+use crate::{Fingerprint, Items, Mark, NodeId, NodeSet, TxnError};
 
 /// After this many rounds or repeats, a multi-key query takes shared locks.
 const PATIENCE: u8 = 3;
+
+/// What a replica has read.
+pub(super) enum Answer {
+    Items(Reading),
+    Digest(Fingerprint),
+}
 
 #[derive(Clone, Debug, Hash)]
 struct Query {
@@ -26,6 +35,7 @@ struct Query {
     asked: NodeSet,
     answered: NodeSet,
     merger: Merger,
+    digests: BTreeMap<NodeId, Fingerprint>,
     /// What the round before gave.
     earlier: Option<Reading>,
     setbacks: u8,
@@ -63,16 +73,19 @@ impl Queries {
         cx: &mut Context,
         from: NodeId,
         round: RoundId,
-        answer: Result<Reading, Refusal>,
+        answer: Result<Answer, Refusal>,
     ) -> Option<Detour> {
         // An overdue round may hold a value whose tombstone has since been swept.
         let query = self.rounds.get_mut(&round);
         let query = query.filter(|query| cx.now() < query.request.deadline)?;
         match answer {
-            Ok(reading) if reading.fits(&query.request.claims) => {
+            Ok(Answer::Items(reading)) if reading.fits(&query.request.claims) => {
                 query.merger.add(reading);
-                query.answered.insert(from);
-                query.asked.insert(from);
+                query.count(from);
+            }
+            Ok(Answer::Digest(digest)) => {
+                query.digests.insert(from, digest);
+                query.count(from);
             }
             Err(Refusal::TooLarge) => {
                 return Some(Detour::ReadRepair(self.rounds.remove(&round)?.request));
@@ -87,7 +100,12 @@ impl Queries {
             return None;
         }
         let query = self.rounds.remove(&round)?;
-        self.conclude(cx, query)
+        if query.is_confirmed() {
+            return self.conclude(cx, query);
+        }
+        cx.mark(Mark::DigestDiffered);
+        self.begin_round(cx, query.request, None, query.setbacks);
+        None
     }
 
     fn conclude(&mut self, cx: &mut Context, query: Query) -> Option<Detour> {
@@ -199,6 +217,7 @@ impl Queries {
             asked: NodeSet::EMPTY,
             answered: NodeSet::EMPTY,
             merger: Merger::default(),
+            digests: BTreeMap::new(),
             earlier,
             setbacks,
             repeat: cx.backoff(),
@@ -210,6 +229,17 @@ impl Queries {
 }
 
 impl Query {
+    fn count(&mut self, replica: NodeId) {
+        self.answered.insert(replica);
+        self.asked.insert(replica);
+    }
+
+    /// Whether the replicas that sent only digests have the same as all the others.
+    fn is_confirmed(&self) -> bool {
+        let agree = |own| self.digests.values().all(|it| *it == own) || planted!(DigestsIgnored);
+        self.digests.is_empty() || self.merger.digest().is_some_and(agree)
+    }
+
     /// Sees to it that those who have answered or are likely to hold a read quorum.
     fn ask(&mut self, cx: &mut Context, round: RoundId) {
         let expected = self.answered | (self.asked & cx.usable);
@@ -217,10 +247,16 @@ impl Query {
             return;
         }
         if let Some(quorum) = cx.share_read() {
-            cx.send_all(
-                quorum - self.asked,
-                Message::read(round, &self.request.claims, self.request.watch()),
-            );
+            let mut whole = quorum - self.asked;
+            let (claims, watch) = (&self.request.claims, self.request.watch());
+            if !self.request.was_asked && !claims.ranges.is_empty() {
+                let own = Some(cx.me()).filter(|me| whole.contains(*me));
+                let brief = whole - own.or(whole.first()).into_iter().collect();
+                cx.send_all(brief, Message::BriefRead(round, claims.clone(), watch));
+                whole -= brief;
+            }
+            cx.send_all(whole, Message::read(round, claims, watch));
+            self.request.was_asked = true;
             self.asked |= quorum;
         }
     }

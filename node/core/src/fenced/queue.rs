@@ -152,6 +152,7 @@ mod tests {
             claims: txn.claims(),
             txn,
             bytes: 0,
+            was_asked: false,
             shortfalls: 0,
             timestamp: Default::default(),
             deadline: Default::default(),

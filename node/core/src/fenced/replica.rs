@@ -33,6 +33,8 @@ pub(super) enum Asker {
         coordinator: NodeId,
         round: RoundId,
         watch: Option<WatchId>,
+        /// It wants only a digest.
+        is_brief: bool,
         /// How often it has waited for a staged write.
         waits: u8,
     },
@@ -338,12 +340,17 @@ impl Replica {
                 coordinator,
                 round,
                 watch,
+                is_brief,
                 ..
             } => {
                 if let Some(watch) = watch.filter(|_| reply.is_ok()) {
                     (self.registrations).add((coordinator, watch), &claims, cx.now());
                 }
-                cx.send(coordinator, Message::values(round, reply));
+                let message = match reply {
+                    Ok(reading) if is_brief => Message::Digest(round, reading.digest()),
+                    _ => Message::values(round, reply),
+                };
+                cx.send(coordinator, message);
             }
             Asker::Update(txn, grant) => cx.send(txn.1, Message::granted(txn, grant, reply)),
         }
@@ -442,11 +449,17 @@ impl Replica {
 }
 
 impl Asker {
-    pub(super) fn query(coordinator: NodeId, round: RoundId, watch: Option<WatchId>) -> Self {
+    pub(super) fn query(
+        coordinator: NodeId,
+        round: RoundId,
+        watch: Option<WatchId>,
+        is_brief: bool,
+    ) -> Self {
         Self::Query {
             coordinator,
             round,
             watch,
+            is_brief,
             waits: 0,
         }
     }

@@ -28,6 +28,8 @@ pub(super) struct Request {
     pub(super) deadline: Instant,
     /// Shares its rounds with no other request.
     pub(super) alone: bool,
+    /// Replicas have been asked for it before, so digests did not do.
+    pub(super) was_asked: bool,
     /// How often replicas that differed have left it with too little of a range.
     pub(super) shortfalls: u8,
 }
@@ -53,6 +55,7 @@ impl Request {
             timestamp: cx.lamport,
             deadline: cx.now() + cx.timing.request,
             alone: false,
+            was_asked: false,
             shortfalls: 0,
         }
     }
