@@ -2,6 +2,7 @@
 //! them, or else salvage the data.
 
 use circlet_node::{NodeId, NodeSet, Status};
+use circlet_transport::pki::Revocations;
 
 use crate::survey::{Survey, latest};
 
@@ -10,7 +11,11 @@ const SALVAGE: &str =
 
 pub(crate) fn of(survey: &Survey) -> String {
     let Some(view) = latest(survey) else {
-        return format!("Start the nodes. If too many are lost for good, {SALVAGE}");
+        let mut errors = survey.values().filter_map(|answer| answer.as_ref().err());
+        return match errors.any(|error| error.to_string().contains(Revocations::REASON)) {
+            true => "This certificate is revoked: `circlet cluster issue` makes a new one".into(),
+            false => format!("Start the nodes. If too many are lost for good, {SALVAGE}"),
+        };
     };
     let those = |chosen: &dyn Fn(NodeId, &Status) -> bool| -> NodeSet {
         let nodes = survey

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use circlet_transport::call::{Call, CallId, MAX_CALL_BYTES, Reply};
 use circlet_transport::frame::{Decoder, FrameError};
 use circlet_transport::outbox::Outbox;
-use circlet_transport::pki::Identity;
+use circlet_transport::pki::{Identity, Revocations};
 use quinn::Connection;
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -100,7 +100,7 @@ impl Clients {
                 let from = connection.remote_address();
                 tracing::warn!(%from, client = %identity, "shut out a revoked certificate");
                 self.metrics.refused_connections.inc();
-                connection.close(1u8.into(), b"the certificate is revoked");
+                connection.close(1u8.into(), Revocations::REASON.as_bytes());
             }
             () = self.converse(identity.clone(), connection.clone()) => {}
         }

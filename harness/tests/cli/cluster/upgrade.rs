@@ -81,6 +81,10 @@ fn old_and_new_clients_work_at_every_step_and_the_last_cannot_be_undone() {
             &shell.ok("cluster status"),
             &["version  1", "upgrade is unfinished"],
         );
+        // Whichever release the node has that is asked, the refusal is definite.
+        for line in ["kv list", "kv delete --prefix a", "kv watch a --prefix"] {
+            assert_contains(&shell.exits(254, line), &["a finished upgrade"]);
+        }
         stop(&mut nodes[id - 1]);
         nodes[id - 1] = start(binary, id);
     }
@@ -88,6 +92,7 @@ fn old_and_new_clients_work_at_every_step_and_the_last_cannot_be_undone() {
         shell.json("cluster status")["version"] == 2
     });
     use_both();
+    assert_eq!(shell.ok("kv list a --keys"), "a\n");
     assert_eq!(shell.json("cluster status")["warnings"], json!([]));
 
     stop(&mut nodes[0]);

@@ -58,6 +58,11 @@ fn it_holds_at_every_node_whatever_becomes_of_the_data() {
     assert!(said.contains("n1       enforces") && said.contains("n3       may not enforce"));
     assert!(billing.call("n1").is_err() && admin.call("n2").is_err());
     assert_eq!(client.call("n1"), Ok(()));
+    let said = cluster.exits(
+        2,
+        "cluster status --client circlet-cluster/billing/client.toml",
+    );
+    assert!(said.contains("This certificate is revoked"), "{said}");
     // As on another machine, it has only its peers to learn from.
     fs::remove_file(cluster.path("n3/revoked.txt")).unwrap();
     let n3 = cluster.start(STORE, "n3");

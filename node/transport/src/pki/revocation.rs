@@ -91,6 +91,8 @@ pub struct Revocations(BTreeMap<String, (Issued, String)>);
 impl Revocations {
     /// The list's name in a cluster's folder, a node's folder and a data folder.
     pub const FILE: &str = "revoked.txt";
+    /// What a node says as it hangs up on a revoked certificate.
+    pub const REASON: &str = "the certificate is revoked";
     /// The most names in a list.
     pub const MOST: usize = 2048;
     /// No list is longer as text.
