@@ -87,7 +87,10 @@ impl Ledger {
         self.updates.insert(txn, update);
         for (key, Item { version, value }) in writes.iter() {
             let last = self.last.entry((txn.1, key.clone())).or_insert(txn);
-            *last = txn.max(*last);
+            // Within an epoch, one that deletes a range may overtake one that began before it.
+            if txn.0 >= last.0 {
+                *last = txn;
+            }
             let bytes = value.as_ref().map(Value::len);
             let large = bytes.filter(|bytes| *bytes > LARGE_BYTES);
             self.large.extend(large.map(|bytes| LargeValue {

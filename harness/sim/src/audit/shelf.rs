@@ -120,10 +120,13 @@ impl Shelf {
         accounts
     }
 
-    /// Whether no other update than this one has been the next to commit after `account`.
+    /// Whether `update` was the next to commit after the state of `account`, or may still be.
     pub(crate) fn leads_to(&self, account: &Account, update: TxnId) -> bool {
-        let next = self.editions.get(account.edition + 1);
-        next.is_none_or(|next| next.author == Some(update))
+        let is_by_it = |edition: &Edition| edition.author == Some(update);
+        match self.editions.get(account.edition + 1) {
+            Some(next) => is_by_it(next),
+            None => !self.editions.iter().any(is_by_it),
+        }
     }
 
     /// Lets the rest of a batch see what one of its transactions wrote.
