@@ -170,3 +170,16 @@ fn a_restored_lock_expires_and_its_next_token_is_higher() {
     eventually("it expires again", || new.feed("kv get job", b"").code == 1);
     assert_eq!(new.ok("kv list --keys"), "lasting\nplain\n");
 }
+
+#[test]
+fn a_restore_overwrites_more_than_one_transaction_may_read() {
+    let shell = Shell::with_cluster("rowa:1");
+    shell.ok("kv put big/0 small");
+    shell.ok("cluster backup small");
+    for number in 0..5 {
+        let put = format!("kv put big/{number} --stdin");
+        assert_eq!(shell.feed(&put, &vec![b'x'; 1 << 20]).code, 0);
+    }
+    shell.ok("cluster restore small --overwrite");
+    assert_eq!(shell.ok("kv list"), "big/0\tsmall\n");
+}

@@ -171,8 +171,9 @@ impl Batch {
             wanted,
             holder,
         } = difference;
-        // An owned key is named in a guard, a write and three records.
-        let bytes = 5 * key.len() + wanted.as_ref().map_or(0, Value::len);
+        // An owned key is named in a guard, a write and three records. The guard reads its value.
+        let values = found.value.iter().chain(&wanted);
+        let bytes = 5 * key.len() + values.map(Value::len).sum::<usize>();
         match holder {
             // With its key, so that neither an expiry nor an interruption can part them.
             Some((owner, _)) => self.revive(owner, owners, bytes, admin).await?,
