@@ -1,7 +1,7 @@
 //! Ranges, watches and locks from the shell.
 
 use std::io::{BufRead, BufReader, Lines};
-use std::process::{Child, ChildStdout, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
@@ -18,6 +18,10 @@ impl Running {
     fn start(shell: &Shell, line: &str, script: Option<&str>) -> Self {
         let mut command = shell.command(&format!("{line} --timeout 30"));
         command.args(script.iter().flat_map(|script| ["--", "sh", "-c", script]));
+        Self::spawn(&mut command)
+    }
+
+    fn spawn(command: &mut Command) -> Self {
         let command = command.stdin(Stdio::null()).stdout(Stdio::piped());
         let mut child = command.spawn().unwrap();
         let lines = BufReader::new(child.stdout.take().unwrap()).lines();
@@ -182,4 +186,15 @@ fn a_restore_overwrites_more_than_one_transaction_may_read() {
     }
     shell.ok("cluster restore small --overwrite");
     assert_eq!(shell.ok("kv list"), "big/0\tsmall\n");
+}
+
+#[test]
+fn a_command_ends_with_its_lock_though_nobody_reads_its_errors() {
+    let shell = Shell::with_cluster("rowa:1");
+    let mut command = shell.command("kv lock job --ttl 10m --timeout 30 -- sh -c");
+    command.arg("trap 'echo 2' TERM; yes >&2 & sleep 1; sleep 60 & echo 1; wait $! && echo 3");
+    let mut holder = Running::spawn(command.stderr(Stdio::piped()));
+    holder.token();
+    shell.ok("kv delete job");
+    assert_eq!(holder.line().unwrap(), "2");
 }

@@ -109,14 +109,15 @@ async fn supervise(lock: &circlet_node::Lock, args: &Lock) -> Result<Option<i32>
         job.dismiss_keeper().await;
         return Ok(status.code().or(status.signal().map(|it| 128 + it)));
     }
-    eprintln!(
-        "error: the lock {:?} was lost while the command ran",
-        args.key
-    );
     job.signal(Signal::TERM);
     // The nodes wait a ninth longer than the holder.
     let _ = timeout(args.ttl / 20, job.command.wait()).await;
     job.signal(Signal::KILL);
+    // Only now, since the command may have filled the pipe.
+    eprintln!(
+        "error: the lock {:?} was lost while the command ran",
+        args.key
+    );
     job.command.wait().await?;
     Ok(None)
 }
