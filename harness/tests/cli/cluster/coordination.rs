@@ -1,6 +1,7 @@
 //! Ranges, watches and locks from the shell.
 
 use std::io::{BufRead, BufReader, Lines};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -197,4 +198,18 @@ fn a_command_ends_with_its_lock_though_nobody_reads_its_errors() {
     holder.token();
     shell.ok("kv delete job");
     assert_eq!(holder.line().unwrap(), "2");
+}
+
+#[test]
+fn ctrl_z_does_not_leave_a_command_unwatched() {
+    let shell = Shell::with_cluster("rowa:1");
+    let mut command = shell.command("kv lock job --timeout 30 -- sh -c");
+    command.arg("echo 1; sleep 60; echo survived");
+    // The signal has no effect on a group that is orphaned, as that of the tests may be.
+    let mut holder = Running::spawn(command.process_group(0));
+    holder.token();
+    holder.signal(Signal::TSTP);
+    shell.ok("kv delete job");
+    assert_eq!(holder.line(), None);
+    assert_eq!(holder.code(), Some(2));
 }

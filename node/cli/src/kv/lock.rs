@@ -144,6 +144,9 @@ impl Job {
         }
         let mut keeper = None;
         if !std::io::stdin().is_terminal() {
+            // Ctrl-Z would stop the renewals, and not reach the command's group.
+            let suspend = SignalKind::from_raw(Signal::TSTP.as_raw());
+            drop(signal(suspend).context("cannot catch signals")?);
             let mut shell = Command::new("/bin/sh");
             shell.args(["-c", "trap '' INT TERM HUP; read -r _; kill -s KILL 0"]);
             shell.process_group(0).stdin(Stdio::piped());
