@@ -213,3 +213,16 @@ fn ctrl_z_does_not_leave_a_command_unwatched() {
     assert_eq!(holder.line(), None);
     assert_eq!(holder.code(), Some(2));
 }
+
+#[test]
+fn a_command_under_nohup_outlasts_a_hangup() {
+    let shell = Shell::with_cluster("rowa:1");
+    let lock = shell.command("kv lock job --timeout 30 -- sh -c");
+    let mut command = Command::new("nohup");
+    command.arg(lock.get_program()).args(lock.get_args());
+    command.arg("echo 1; sleep 2; echo 2");
+    let mut holder = Running::spawn(command.current_dir(&shell.dir).stderr(Stdio::null()));
+    holder.token();
+    holder.signal(Signal::HUP);
+    assert_eq!((holder.token(), holder.code()), (2, Some(0)));
+}

@@ -90,8 +90,9 @@ async fn supervise(lock: &circlet_node::Lock, args: &Lock) -> Result<Option<i32>
     let catch = |kind| signal(kind).context("cannot catch signals");
     let mut interrupt = catch(SignalKind::interrupt())?;
     let mut terminate = catch(SignalKind::terminate())?;
-    let mut hangup = catch(SignalKind::hangup())?;
     let mut job = Job::start(lock, &args.command)?;
+    // Only now, so that under `nohup` the command ignores it too.
+    let mut hangup = catch(SignalKind::hangup())?;
     let mut lost = std::pin::pin!(lock.lost());
     let status = loop {
         tokio::select! {
