@@ -62,6 +62,22 @@ fn each_anomaly_is_allowed_up_to_its_level() {
 }
 
 #[test]
+fn at_repeatable_read_a_row_that_was_found_stays() {
+    let others = "0 1-2 ok txn [[:w 1 1]]; 0 4-5 ok txn [[:delete [0 8] [[1 1]]]]";
+    for (steps, expected) in [
+        ("[:scan [0 8] [[1 1]]] [:scan [0 8] []]", "internal"),
+        ("[:scan [0 8] [[1 1]]] [:delete [0 8] []]", "internal"),
+        ("[:scan [0 8] [[1 1]]] [:count [0 8] 0]", "wrong-count"),
+        ("[:count [0 8] 0] [:scan [0 8] [[1 1]]]", "valid"),
+    ] {
+        let history = spelled(&format!("{others}; 1 0-6 ok txn [{steps}]"));
+        let judge = |level| judge(&history, Model::Range, level);
+        assert_is(&judge(RepeatableRead), expected, steps);
+        assert_is(&judge(ReadCommitted), "valid", steps);
+    }
+}
+
+#[test]
 fn rows_counts_and_unknown_deletes_are_judged() {
     for (rest, expected) in [
         ("1 3-4 ok txn [[:scan [2 8] [[1 1]]]]", "garbage-read"),

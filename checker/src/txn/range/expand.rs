@@ -68,11 +68,23 @@ impl<'a> Expansion<'a> {
                     covered.for_each(|key| push("w", key, Value::Nil));
                 }
                 _ if !op.is_ok() => {}
-                RangeStep::Count(keys) => counts.push((keys, result, own.clone())),
+                RangeStep::Count(keys) => {
+                    let mut known = if self.is_of_items {
+                        found.clone()
+                    } else {
+                        Presence::new()
+                    };
+                    known.extend(&own);
+                    counts.push((keys, result, known));
+                }
                 RangeStep::Scan(keys) | RangeStep::Delete(keys) => {
                     let rows = rows(history, op, keys, result, &mut self.findings)?;
                     let absent = covered.filter(|key| !rows.contains_key(key));
-                    for key in absent.filter(|key| !self.is_of_items || own.contains_key(key)) {
+                    // Where only items count, a row may come, but one that was found must stay.
+                    let matters = |key: &i64| {
+                        !self.is_of_items || own.contains_key(key) || found.contains_key(key)
+                    };
+                    for key in absent.filter(matters).collect::<Vec<_>>() {
                         push("r", key, Value::Nil);
                         if !own.contains_key(&key) {
                             found.entry(key).or_insert(false);
@@ -91,8 +103,8 @@ impl<'a> Expansion<'a> {
                 }
             }
         }
-        for (keys, count, own) in counts {
-            self.judge_count(txn, keys, count, &own, &found);
+        for (keys, count, known) in counts {
+            self.judge_count(txn, keys, count, &known, &found);
         }
         Ok(Value::List(steps))
     }
@@ -103,12 +115,12 @@ impl<'a> Expansion<'a> {
         txn: &Txn<'_>,
         keys: &Range<i64>,
         count: &Value,
-        own: &Presence,
+        known: &Presence,
         found: &Presence,
     ) {
         let (history, mut least, mut open) = (self.history, 0, 0);
         for (key, &may_be_seen) in self.keys.range(keys.clone()) {
-            match own
+            match known
                 .get(key)
                 .or(found.get(key).filter(|_| self.reads_repeat))
             {
