@@ -9,10 +9,13 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use crate::explain::{Explain, Findings, duration, on_key};
-use crate::history::{Id, Ids, Op, Result, brief};
+use crate::history::{Id, Ids, Op, Position, Result, brief};
 use crate::{History, Options, Value};
 
-/// One grant of a lock. Times are the history's, in nanoseconds.
+/// A time in nanoseconds. The order of the records decides between those of one time.
+type Moment = (i64, Position);
+
+/// One grant of a lock.
 struct Hold<'a> {
     acquire: &'a Op,
     renewal: Option<&'a Op>,
@@ -20,20 +23,20 @@ struct Hold<'a> {
     token: Option<i64>,
     ttl: i64,
     /// The grant came between these two.
-    asked: i64,
-    granted: i64,
-    expires: i64,
-    released: Option<i64>,
+    asked: Moment,
+    granted: Moment,
+    expires: Moment,
+    released: Option<Moment>,
 }
 
 impl Hold<'_> {
     /// Until when nobody else may be granted the lock.
-    fn promised(&self) -> i64 {
-        self.expires.min(self.released.unwrap_or(i64::MAX))
+    fn promised(&self) -> Moment {
+        self.expires.min(self.released.unwrap_or(self.expires))
     }
 
     /// Until when nothing keeps its holder from acting.
-    fn unfenced(&self) -> i64 {
+    fn unfenced(&self) -> Moment {
         (self.released.filter(|_| self.token.is_none())).unwrap_or(self.promised())
     }
 }
@@ -62,8 +65,9 @@ pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
 fn holds(history: &History) -> Result<BTreeMap<Id, Vec<Hold<'_>>>> {
     let time = |at| match history.stamp(at).time_ns {
         ..0 => Err(history.misfit(at, "a lock that expires needs the time of each record")),
-        ns => Ok(ns),
+        ns => Ok((ns, at)),
     };
+    let expiry = |op: &Op, ttl| time(op.call).map(|(ns, _)| (ns.saturating_add(ttl), 0));
     let (mut locks, mut ids) = (BTreeMap::<_, Vec<_>>::new(), Ids::default());
     let mut open = FxHashMap::default();
     for op in &history.ops {
@@ -95,7 +99,7 @@ fn holds(history: &History) -> Result<BTreeMap<Id, Vec<Hold<'_>>>> {
                     ttl,
                     asked: time(op.call)?,
                     granted: time(op.last)?,
-                    expires: time(op.call)?.saturating_add(ttl),
+                    expires: expiry(op, ttl)?,
                     released: None,
                 });
             }
@@ -103,7 +107,7 @@ fn holds(history: &History) -> Result<BTreeMap<Id, Vec<Hold<'_>>>> {
                 let unheld = || history.misfit(op.last, "it renews a lock that it did not acquire");
                 let hold = &mut holds[*open.get(&holder).ok_or_else(unheld)?];
                 hold.renewal = Some(op);
-                hold.expires = time(op.call)?.saturating_add(hold.ttl);
+                hold.expires = expiry(op, hold.ttl)?;
             }
             // Whatever comes of it, its holder has stopped.
             Id::RELEASE => {
@@ -130,7 +134,7 @@ struct Lock<'a> {
 
 impl<'a> Lock<'a> {
     /// For each hold, one that was granted earlier, if neither can have ended before the other's grant.
-    fn overlaps(&self, end: fn(&Hold<'a>) -> i64) -> Vec<(&'a Hold<'a>, &'a Hold<'a>)> {
+    fn overlaps(&self, end: fn(&Hold<'a>) -> Moment) -> Vec<(&'a Hold<'a>, &'a Hold<'a>)> {
         let (mut longest, mut pairs) = (Vec::<&Hold<'_>>::new(), Vec::new());
         for (place, hold) in self.holds.iter().enumerate() {
             let before = self.holds[..place].partition_point(|it| it.granted < end(hold));
@@ -151,7 +155,7 @@ impl<'a> Lock<'a> {
             if early.is_empty() {
                 let rest = format!(
                     "acted as its holder for {} more. That one had outlived its TTL, and no token fences it off",
-                    duration(first.unfenced().abs_diff(second.granted))
+                    duration(first.unfenced().0.abs_diff(second.granted.0))
                 );
                 self.add("two-holders", second, "got the lock, while", first, &rest);
             }
@@ -159,7 +163,7 @@ impl<'a> Lock<'a> {
     }
 
     fn add_early(&mut self, first: &Hold<'_>, second: &Hold<'_>) {
-        let left = duration(first.expires.abs_diff(second.granted));
+        let left = duration(first.expires.0.abs_diff(second.granted.0));
         let rest = format!("had not released it, and had {left} of its TTL left");
         self.add("early-expiry", second, "got the lock, while", first, &rest);
     }

@@ -81,6 +81,19 @@ fn a_holder_counts_from_when_it_asked() {
     }
 }
 
+#[test]
+fn a_coarse_clock_hides_nothing() {
+    let got = |who, token| format!("{who} 0-0 ok acquire {{:ttl-ms 100}} => {{:token {token}}}");
+    let left = |who| format!("{who} 0-0 ok release nil");
+    for (ops, expected) in [
+        ([got(0, 1), left(0), got(1, 2), left(1)], "valid"),
+        ([got(0, 1), got(1, 2), left(0), left(1)], "early-expiry"),
+        ([got(0, 2), left(0), got(1, 1), left(1)], "stale-token"),
+    ] {
+        assert_is(&judge(&spelled(&ops.join(";"))), expected, &ops);
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Store {
     Sound,
