@@ -78,8 +78,7 @@ impl Model {
             Id::SEND | Id::POLL => Some(Self::Kafka),
             _ => None,
         };
-        let by_names = || {
-            let model = history.ops.iter().find_map(by_name)?;
+        let if_alone = |model: Self| {
             let is_own = |op: &Op| model.functions().is_some_and(|it| it.contains(&op.f));
             let mut others = history.ops.iter().filter(|op| op.f.is_function());
             others.all(is_own).then_some(model)
@@ -97,13 +96,15 @@ impl Model {
         };
         let has_range = |op: &Op| {
             let steps = history.node(op.input).list().into_iter().flatten();
-            (steps.filter_map(Node::tuple))
-                .any(|[f, _, _]| matches!(f.text(), Some("scan" | "count" | "delete")))
+            let is_of_range = |[f, ends, _]: [Node<'_>; 3]| {
+                matches!(f.text(), Some("scan" | "count" | "delete")) && ends.tuple::<2>().is_some()
+            };
+            matches!(op.f, Id::TXN | Id::NIL) && steps.filter_map(Node::tuple).any(is_of_range)
         };
-        let found = (history.ops.iter().find_map(by_form))
+        let found = (history.ops.iter().find_map(by_form).and_then(if_alone))
             .or_else(|| history.ops.iter().any(has_range).then_some(Self::Range))
             .or_else(|| history.ops.iter().find_map(by_update))
-            .or_else(by_names)
+            .or_else(|| history.ops.iter().find_map(by_name).and_then(if_alone))
             .or_else(|| reads().find_map(by_read))
             .or_else(by_first_state);
         found.ok_or_else(|| {

@@ -72,3 +72,15 @@ fn assert_is(report: &Report, expected: &str, case: impl std::fmt::Debug) {
     };
     assert!(is_right, "{case:?} should be {expected}, and is {report}");
 }
+
+#[test]
+fn other_models_are_not_taken_for_these() {
+    for ops in [
+        "0 0-1 ok write 1; 1 2-3 ok watch {:range [0 8]}",
+        "0 0-1 ok write 1; 1 2-3 ok stats [[:count [0 8] 1]]",
+        "0 0-1 ok write [[:delete 1 2]]",
+    ] {
+        let model = Model::detect(&spelled(ops), false).unwrap();
+        assert_eq!(model, Model::CasRegister, "{ops}");
+    }
+}
