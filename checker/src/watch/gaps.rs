@@ -3,15 +3,17 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{State, Watched, Watcher, Write, spell};
+use crate::Limits;
 use crate::explain::{Explain, Findings};
-use crate::history::{Op, Position};
+use crate::history::{Op, Position, Result};
 
 /// For a write, the next one, and who heard so.
 type Successors<'a> = FxHashMap<Position, (&'a Write<'a>, &'a Op)>;
 
-pub(super) fn check(watched: &Watched<'_>, findings: &mut Findings) {
+pub(super) fn check(watched: &Watched<'_>, limits: &Limits, findings: &mut Findings) -> Result<()> {
     let mut successors = Successors::default();
     for watcher in watched.watchers.iter().filter(|it| it.hears_every_change) {
+        limits.allow(0)?;
         let history = watched.history;
         if let Some((state, rest, others)) = first_gap(watched, watcher, &mut successors) {
             findings.add("missed-event", || {
@@ -20,6 +22,7 @@ pub(super) fn check(watched: &Watched<'_>, findings: &mut Findings) {
             });
         }
     }
+    Ok(())
 }
 
 /// The state that shows a gap, the rest of a sentence about it, and the operations which that cites.

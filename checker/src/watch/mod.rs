@@ -3,11 +3,12 @@
 //! A watcher is one process's run of `watch` operations on one range, and each of those returns the
 //! states that it has heard of since the last. They may come late, but in an order that the writes
 //! can have had ([`order`]), and up to the latest in the end. Some systems also promise a state for
-//! every change ([`gaps`]).
+//! every change ([`gaps`]). What those checks leave open takes a [`search`].
 
 mod gaps;
 mod order;
 mod parse;
+mod search;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,7 +16,7 @@ use std::ops::Range;
 use crate::explain::{Explain, Findings, on_key};
 use crate::history::{Op, Result, brief};
 use crate::range_step::Rows;
-use crate::{History, Options, Value};
+use crate::{History, Limits, Options, Value};
 
 /// A put, or with nil a delete.
 struct Write<'a> {
@@ -24,6 +25,8 @@ struct Write<'a> {
     value: Value,
     /// It is known to have happened, and to have changed its key.
     is_certain: bool,
+    /// What a delete that was `ok` found in its key.
+    found: Option<Value>,
 }
 
 /// A state of a range, and the operation that returned it.
@@ -52,16 +55,18 @@ struct Watched<'a> {
 
 pub(crate) fn check(history: &History, options: &Options) -> Result<Findings> {
     let mut findings = Findings::default();
-    let writes = parse::writes(history)?;
+    let writes = parse::writes(history, &mut findings)?;
     let (mut has_changes, mut has_finals) = (false, false);
     for watched in parse::ranges(history, &writes, &mut findings)? {
         options.limits.allow(history.bytes())?;
         let before = findings.count();
         watched.check_origins(&mut findings);
         // Each of these would only tell the former's anomaly again.
-        for check in [gaps::check, order::check, check_convergence] {
-            if findings.count() == before {
-                check(&watched, &mut findings);
+        for check in [gaps::check, order::check, check_convergence, search::check] {
+            if findings.count() == before
+                && let Err(error) = check(&watched, &options.limits, &mut findings)
+            {
+                findings.give_up(error)?;
             }
         }
         for watcher in &watched.watchers {
@@ -114,45 +119,51 @@ impl<'a> Watched<'a> {
     /// Every row, and every row that goes, needs a write that may have happened.
     fn check_origins(&self, findings: &mut Findings) {
         let history = self.history;
-        let mut judge = |state: &State<'_>, key| {
-            let write = self.origin(state, key);
+        let mut judge = |op: &Op, key, value: &Value| {
+            let writes: &BTreeMap<(i64, &Value), &Write<'_>> = &self.writes;
+            let write = writes.get(&(key, value));
             let (name, flaw) = match write {
                 Some(write) if !write.op.failed() => return,
                 Some(write) => (
                     "G1a",
                     format!("from {}, which failed", history.label(write.op)),
                 ),
-                None if state.rows.contains_key(&key) => {
-                    ("garbage-read", "which nobody wrote".into())
-                }
+                None if *value != Value::Nil => ("garbage-read", "which nobody wrote".into()),
                 None => (
                     "watch-order",
                     "after a value, though nobody deleted it".into(),
                 ),
             };
             findings.add(name, || {
-                let (who, what, key) =
-                    (history.label(state.op), brief(state.value(key)), key.into());
+                let (who, what, key) = (history.label(op), brief(value), key.into());
                 let summary = format!("{}{who} saw {what} {flaw}.", on_key(Some(&key)));
-                let ops = [state.op].into_iter().chain(write.map(|it| it.op));
+                let ops = [op].into_iter().chain(write.map(|it| it.op));
                 history.anomaly(summary, Some(key), ops, &[])
             });
         };
         let firsts = self.watchers.iter().filter_map(|it| it.states.first());
         for state in firsts.chain(&self.scans) {
-            state.rows.keys().for_each(|&key| judge(state, key));
+            (state.rows.iter()).for_each(|(&key, value)| judge(state.op, key, value));
         }
         for pair in self.watchers.iter().flat_map(|it| it.states.windows(2)) {
-            (pair[1].changes(&pair[0])).for_each(|key| judge(&pair[1], key));
+            (pair[1].changes(&pair[0])).for_each(|key| judge(pair[1].op, key, pair[1].value(key)));
+        }
+        for delete in self.writes.values().filter(|it| it.is_certain) {
+            (delete.found.iter()).for_each(|value| judge(delete.op, delete.key, value));
         }
     }
 }
 
 /// A final watch is held to the scans around it, if those show that the range was at rest.
-fn check_convergence(watched: &Watched<'_>, findings: &mut Findings) {
+fn check_convergence(
+    watched: &Watched<'_>,
+    limits: &Limits,
+    findings: &mut Findings,
+) -> Result<()> {
     let (history, Range { start, end }) = (watched.history, &watched.keys);
     for watcher in &watched.watchers {
         for &(op, heard) in &watcher.finals {
+            limits.allow(0)?;
             let who = history.label(op);
             let before = watched.scans.iter().rfind(|it| it.op.precedes(op));
             let after = watched.scans.iter().find(|it| op.precedes(it.op));
@@ -179,4 +190,5 @@ fn check_convergence(watched: &Watched<'_>, findings: &mut Findings) {
             }
         }
     }
+    Ok(())
 }

@@ -10,8 +10,8 @@ use rustc_hash::FxHashMap;
 
 use super::{State, Watched, Write, spell};
 use crate::explain::{Explain, Findings};
-use crate::history::{Id, NEVER, Op, Position};
-use crate::{Edge, Value};
+use crate::history::{Id, NEVER, Op, Position, Result};
+use crate::{Edge, Limits, Value};
 
 /// From how many events of a cycle a shorter one is sought.
 const STARTS_TRIED: usize = 16;
@@ -36,15 +36,18 @@ enum Why {
 struct Graph<'a> {
     events: Vec<Event<'a>>,
     arcs: Vec<Vec<(usize, Why)>>,
+    /// Roughly. There can be an arc for every state and key.
+    arc_bytes: usize,
     /// The event of each write, by its call.
     writes: FxHashMap<Position, usize>,
 }
 
-pub(super) fn check(watched: &Watched<'_>, findings: &mut Findings) {
-    let graph = Graph::of(watched);
+pub(super) fn check(watched: &Watched<'_>, limits: &Limits, findings: &mut Findings) -> Result<()> {
+    let graph = Graph::of(watched, limits)?;
     if let Some(cycle) = graph.cycle() {
         findings.add("watch-order", || graph.explain(watched, &cycle));
     }
+    Ok(())
 }
 
 impl<'a> Event<'a> {
@@ -58,7 +61,7 @@ impl<'a> Event<'a> {
 }
 
 impl<'a> Graph<'a> {
-    fn of(watched: &'a Watched<'a>) -> Self {
+    fn of(watched: &'a Watched<'a>, limits: &Limits) -> Result<Self> {
         let mut graph = Self::default();
         for write in watched.writes.values().filter(|it| !it.op.failed()) {
             let event = graph.add(Event::Write(write));
@@ -66,10 +69,10 @@ impl<'a> Graph<'a> {
         }
         let scans = watched.scans.iter().map(std::slice::from_ref);
         for states in (watched.watchers.iter().map(|it| &it.states[..])).chain(scans) {
-            graph.add_states(watched, states);
+            graph.add_states(watched, states, limits)?;
         }
         graph.add_real_time();
-        graph
+        Ok(graph)
     }
 
     fn add(&mut self, event: Event<'a>) -> usize {
@@ -78,10 +81,16 @@ impl<'a> Graph<'a> {
         self.events.len() - 1
     }
 
-    fn add_states(&mut self, watched: &'a Watched<'a>, states: &'a [State<'a>]) {
+    fn add_states(
+        &mut self,
+        watched: &'a Watched<'a>,
+        states: &'a [State<'a>],
+        limits: &Limits,
+    ) -> Result<()> {
         let keys: BTreeSet<_> = watched.writes.keys().map(|&(key, _)| key).collect();
         let (mut earlier, mut were_present) = (None::<(&State<'_>, usize)>, BTreeSet::new());
         for state in states {
+            limits.allow(self.arc_bytes)?;
             let event = self.add(Event::State(state));
             if let Some((earlier, before)) = earlier {
                 self.arcs[before].push((event, Why::HeardNext));
@@ -110,8 +119,11 @@ impl<'a> Graph<'a> {
                     self.arcs[event].push((self.writes[&first.op.call], Why::NotYetShown));
                 }
             }
+            self.arc_bytes +=
+                (self.arcs[event].capacity() + 2 * state.rows.len()) * size_of::<(usize, Why)>();
             earlier = Some((state, event));
         }
+        Ok(())
     }
 
     fn add_real_time(&mut self) {

@@ -13,7 +13,7 @@ use crate::{History, Kind, RangeStep, Value};
 /// By key and value. Each is unique, so that a state names its writes.
 type Writes<'a> = BTreeMap<(i64, Value), Write<'a>>;
 
-pub(super) fn writes(history: &History) -> Result<Writes<'_>> {
+pub(super) fn writes<'a>(history: &'a History, findings: &mut Findings) -> Result<Writes<'a>> {
     let mut writes = Writes::new();
     for op in &history.ops {
         if op.f != Id::TXN {
@@ -22,12 +22,15 @@ pub(super) fn writes(history: &History) -> Result<Writes<'_>> {
                 false => continue,
             }
         }
-        let (key, value, changes) = match &RangeStep::of_op(history, op)?[..] {
+        let (key, value, found) = match &RangeStep::of_op(history, op)?[..] {
             [(RangeStep::Scan(_), _)] => continue,
-            &[(RangeStep::Put(key, value), _)] => (key, value.into(), true),
-            [(RangeStep::Delete(keys), rows)] if keys.start + 1 == keys.end => {
-                let has_removed = rows.as_list().is_some_and(|it| !it.is_empty());
-                (keys.start, Value::Nil, has_removed)
+            &[(RangeStep::Put(key, value), _)] => (key, value.into(), None),
+            [(RangeStep::Delete(keys), removed)] if keys.start + 1 == keys.end => {
+                let removed = op
+                    .is_ok()
+                    .then(|| rows(history, op, keys, removed, findings));
+                let found = (removed.transpose()?).map(|it| it.into_values().next().into());
+                (keys.start, Value::Nil, found)
             }
             _ => {
                 let cause =
@@ -39,7 +42,8 @@ pub(super) fn writes(history: &History) -> Result<Writes<'_>> {
             op,
             key,
             value: value.clone(),
-            is_certain: changes && op.is_ok(),
+            is_certain: op.is_ok() && found != Some(Value::Nil),
+            found,
         };
         if writes.insert((key, value), write).is_some() {
             let cause = "beside watches, a key takes each value once, and is deleted once";

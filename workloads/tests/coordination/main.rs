@@ -4,6 +4,7 @@
 mod lock;
 mod range;
 mod watch;
+mod watch_oracle;
 
 use std::collections::BTreeMap;
 
