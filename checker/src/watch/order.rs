@@ -4,14 +4,14 @@
 //! that replace what it shows. Nothing comes before a write that had finished when it began, but a
 //! watcher's state may, as it can lag.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
 use super::{State, Watched, Write, spell};
 use crate::explain::{Explain, Findings};
 use crate::history::{Id, NEVER, Op, Position, Result};
-use crate::{Edge, Limits, Value};
+use crate::{Edge, Limits};
 
 /// From how many events of a cycle a shorter one is sought.
 const STARTS_TRIED: usize = 16;
@@ -50,6 +50,25 @@ pub(super) fn check(watched: &Watched<'_>, limits: &Limits, findings: &mut Findi
     Ok(())
 }
 
+/// For each key, the calls of the writes that surely changed it, each with the first to end from there on.
+type CertainWrites<'a> = BTreeMap<i64, Vec<(Position, &'a Write<'a>)>>;
+
+fn certain_writes<'a>(watched: &Watched<'a>) -> CertainWrites<'a> {
+    let mut keys = CertainWrites::new();
+    for &write in watched.writes.values() {
+        let certain = write.is_certain.then_some((write.op.call, write));
+        keys.entry(write.key).or_default().extend(certain);
+    }
+    for writes in keys.values_mut() {
+        writes.sort_by_key(|&(call, _)| call);
+        for at in (1..writes.len()).rev() {
+            writes[at - 1].1 =
+                std::cmp::min_by_key(writes[at - 1].1, writes[at].1, |it| it.op.last);
+        }
+    }
+    keys
+}
+
 impl<'a> Event<'a> {
     fn op(self) -> Option<&'a Op> {
         match self {
@@ -67,9 +86,10 @@ impl<'a> Graph<'a> {
             let event = graph.add(Event::Write(write));
             graph.writes.insert(write.op.call, event);
         }
+        let keys = certain_writes(watched);
         let scans = watched.scans.iter().map(std::slice::from_ref);
         for states in (watched.watchers.iter().map(|it| &it.states[..])).chain(scans) {
-            graph.add_states(watched, states, limits)?;
+            graph.add_states(watched, &keys, states, limits)?;
         }
         graph.add_real_time();
         Ok(graph)
@@ -84,10 +104,10 @@ impl<'a> Graph<'a> {
     fn add_states(
         &mut self,
         watched: &'a Watched<'a>,
+        keys: &CertainWrites<'a>,
         states: &'a [State<'a>],
         limits: &Limits,
     ) -> Result<()> {
-        let keys: BTreeSet<_> = watched.writes.keys().map(|&(key, _)| key).collect();
         let (mut earlier, mut were_present) = (None::<(&State<'_>, usize)>, BTreeSet::new());
         for state in states {
             limits.allow(self.arc_bytes)?;
@@ -99,7 +119,7 @@ impl<'a> Graph<'a> {
                 }
             }
             were_present.extend(state.rows.keys().copied());
-            for &key in &keys {
+            for (&key, certain) in keys {
                 let may_have_come = |it: &&Write<'_>| !it.op.failed() && it.op.call < state.op.last;
                 let origin = watched.origin(state, key);
                 let since = match origin.filter(|_| were_present.contains(&key)) {
@@ -110,12 +130,8 @@ impl<'a> Graph<'a> {
                     // It is absent from the start or by its delete. What follows the delete follows either.
                     None => origin.filter(may_have_come).map(|it| it.op.ret()),
                 };
-                let of_key = watched
-                    .writes
-                    .range((key, &Value::Nil)..(key + 1, &Value::Nil));
-                let newer = (of_key.map(|(_, write)| write))
-                    .filter(|it| it.is_certain && Some(it.op.call) > since);
-                if let Some(first) = newer.min_by_key(|it| it.op.last) {
+                let older = certain.partition_point(|&(call, _)| Some(call) <= since);
+                if let Some((_, first)) = certain.get(older) {
                     self.arcs[event].push((self.writes[&first.op.call], Why::NotYetShown));
                 }
             }
