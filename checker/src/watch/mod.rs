@@ -166,12 +166,21 @@ fn check_convergence(
             limits.allow(0)?;
             let who = history.label(op);
             let before = watched.scans.iter().rfind(|it| it.op.precedes(op));
+            // A scan is out of date once a write that it may not show is over.
+            let writes = || watched.writes.values().filter(|it| !it.op.failed());
+            let before = before.filter(|scan| {
+                !writes().any(|it| it.is_certain && it.op.precedes(op) && !it.op.precedes(scan.op))
+            });
             let after = watched.scans.iter().find(|it| op.precedes(it.op));
             let last = watcher.states[..heard].last();
             let is_last = |scan: &State<'_>| last.is_some_and(|it| it.rows == scan.rows);
-            match before.zip(after) {
+            let is_at_rest = |after: &State<'_>| {
+                before.is_some_and(|it| it.rows == after.rows)
+                    || writes().all(|it| it.op.precedes(op))
+            };
+            match after {
                 _ if before.into_iter().chain(after).any(is_last) => {}
-                Some((before, after)) if before.rows == after.rows => {
+                Some(after) if is_at_rest(after) => {
                     findings.add("stale-watch", || {
                             let summary = format!(
                                 "At the end, [{start} {end}] holds {}, but the watcher of {who} last heard {}.",

@@ -93,6 +93,24 @@ fn without_a_final_watch_the_verdict_is_unknown() {
     assert_is(&judge(&spelled(ops)), "unknown", ops);
 }
 
+#[test]
+fn an_old_scan_does_not_excuse_a_silent_watcher() {
+    let silent = "0 0-1 ok txn [[:w 1 1]]; 1 0-2 ok watch {:range [0 8]} => {:states [[] [[1 1]]]}; \
+        0 3-4 ok txn [[:scan [0 8] [[1 1]]]]; 1 90-91 ok watch {:range [0 8]} => {:states []} :final? true";
+    let scan = "0 92-93 ok txn [[:scan [0 8] [[1 2]]]]";
+    for (rest, expected) in [
+        (format!("2 5-6 ok txn [[:w 1 2]]; {scan}"), "stale-watch"),
+        ("2 5-6 ok txn [[:w 1 2]]".into(), "unknown"),
+        (format!("2 5-6 info txn [[:w 1 2]]; {scan}"), "valid"),
+    ] {
+        assert_is(
+            &judge(&spelled(&format!("{silent}; {rest}"))),
+            expected,
+            rest,
+        );
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Store {
     Sound,
