@@ -5,7 +5,7 @@ use std::time::Duration;
 use circlet_core::Instant;
 use circlet_transport::clock;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::{Client, ClientError, FOREVER};
 use crate::{Fate, Key, Op, OwnerId, Txn, TxnError, Value};
@@ -63,15 +63,31 @@ impl Client {
 
 /// Returns when the owner can no longer be relied on.
 async fn keep_alive(client: &Client, id: OwnerId, ttl: Duration, until: &watch::Sender<Instant>) {
-    let left = || until.borrow().since(clock::now());
     loop {
-        sleep(left().saturating_sub(ttl - ttl / 3)).await;
+        let end = *until.borrow();
+        sleep_until_before(end, ttl - ttl / 3).await;
         let sent = clock::now();
-        match timeout(left(), client.execute(Txn::new([Op::Renew(id)]))).await {
-            Err(_) | Ok(Err(ClientError::Txn(TxnError::OwnerEnded))) => return,
-            _ if left().is_zero() => return,
-            Ok(Ok(_)) => drop(until.send_replace(sent + ttl)),
-            Ok(Err(_)) => sleep(left().min(client.0.options.failover_after)).await,
+        let result = tokio::select! {
+            biased;
+            () = sleep_until_before(end, Duration::ZERO) => return,
+            result = client.execute(Txn::new([Op::Renew(id)])) => result,
+        };
+        match result {
+            Err(ClientError::Txn(TxnError::OwnerEnded)) => return,
+            _ if clock::now() >= end => return,
+            Ok(_) => drop(until.send_replace(sent + ttl)),
+            Err(_) => sleep(end.since(sent).min(client.0.options.failover_after)).await,
+        }
+    }
+}
+
+/// Returns `margin` before `end`. The runtime's clock stands still while the machine sleeps, so it
+/// is trusted only a little at a time.
+async fn sleep_until_before(end: Instant, margin: Duration) {
+    loop {
+        match end.since(clock::now()).saturating_sub(margin) {
+            Duration::ZERO => return,
+            left => sleep(left.min(Duration::from_millis(500))).await,
         }
     }
 }

@@ -45,30 +45,31 @@ impl Client {
         // Equal queries meet at one node, where they share their reads.
         let turn = FxBuildHasher.hash_one(txn.guards.first()) as usize;
         let mut now = Instant::now();
-        let (end, mut give_up) = (now + span.min(FOREVER), now + patience);
+        let (end, mut failing_since) = (now + span.min(FOREVER), None);
         loop {
-            let part = (end - now).min(LONGEST_PART);
+            // Only an answer shows that a node serves, so after an error it is asked for one at once.
+            let part = match failing_since {
+                None => (end - now).min(LONGEST_PART),
+                Some(_) => Duration::ZERO,
+            };
             txn.set_wait(part);
             let index = shared.cooldowns.choose(turn, now);
             let index = index.ok_or(TxnError::Unavailable)?;
             let patient = Patience {
-                deadline: now + part + patience,
+                deadline: failing_since.unwrap_or(now + part) + patience,
                 silence: Some(silence),
             };
             let result = attempt(&shared.routes[index], &txn, patient).await;
-            let began = std::mem::replace(&mut now, Instant::now());
+            now = Instant::now();
             let error = match result {
                 Ok(it) if now >= end || !txn.waits_if(it.guards_held) => return Ok(it),
                 Ok(_) => {
-                    give_up = now + patience;
+                    failing_since = None;
                     continue;
                 }
                 Err(error) => error,
             };
-            // The node had most likely been holding the query until just now.
-            if now - began >= patience / 2 && now < end + patience {
-                give_up = now + patience;
-            }
+            let give_up = (*failing_since.get_or_insert(now)).min(end) + patience;
             if !error.allows_failover() || now >= give_up {
                 return Err(error);
             }

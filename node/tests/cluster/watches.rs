@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use circlet_node::{ClientError, Guard, KeyRange, Op, Txn, TxnError};
+use circlet_node::{Client, ClientError, ClientOptions, Guard, KeyRange, Op, Txn, TxnError};
 use rustix::process::Signal;
 use tokio::task::JoinSet;
 
@@ -72,4 +72,24 @@ async fn watchers_never_go_back_and_reach_the_latest_state_while_each_node_fails
     }
     write("end").await;
     soon(watchers.join_all()).await;
+}
+
+#[tokio::test]
+async fn a_watch_fails_while_no_node_answers_and_then_goes_on() {
+    let cluster = Cluster::found("rowa:1").await;
+    let (node, mut options) = (cluster.ids()[0], ClientOptions::default());
+    // Each attempt to connect then takes most of the time-out.
+    (options.timeout, options.failover_after) = (Duration::from_secs(1), Duration::from_secs(1));
+    let credentials = cluster.authority.client("watcher").unwrap();
+    let client = Client::new(&credentials, cluster.addresses.clone(), options).unwrap();
+    let mut states = client.watch("a");
+    eventually("it begins", async || states.next().await.is_ok()).await;
+
+    cluster.signal(node, Signal::STOP);
+    assert!(soon(states.next()).await.unwrap_err().is_definite());
+    cluster.signal(node, Signal::CONT);
+    let write = Txn::new([Op::Write("a".into(), "1".into())]);
+    cluster.client().execute(write).await.unwrap();
+    let has_it = async || states.next().await.is_ok_and(|it| it.value.is_some());
+    eventually("it goes on", has_it).await;
 }

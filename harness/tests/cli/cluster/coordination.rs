@@ -1,6 +1,8 @@
 //! Ranges, watches and locks from the shell.
 
+use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Lines};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
@@ -174,6 +176,14 @@ fn a_restored_lock_expires_and_its_next_token_is_higher() {
     new.ok(&restore);
     eventually("it expires again", || new.feed("kv get job", b"").code == 1);
     assert_eq!(new.ok("kv list --keys"), "lasting\nplain\n");
+
+    let empty = old.path("first");
+    new.ok(&format!("cluster restore {} --overwrite", empty.display()));
+    let owners = OsStr::from_bytes(circlet_node::OwnerId::all().start()).to_owned();
+    eventually("no owner is left", || {
+        let count = new.command("kv list --count").arg(&owners).output();
+        count.unwrap().stdout == b"0\n"
+    });
 }
 
 #[test]

@@ -49,6 +49,10 @@ impl Ownership {
         self.living.keys().copied()
     }
 
+    pub(super) fn lives(&self, owner: OwnerId) -> bool {
+        self.living.contains_key(&owner)
+    }
+
     /// The step that gives a living owner its whole time to live, and the bytes that it carries.
     pub(super) fn revival(&self, owner: OwnerId) -> Option<(Op, usize)> {
         let OwnerRecord { ttl, note, .. } = self.living.get(&owner)?;

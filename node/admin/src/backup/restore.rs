@@ -67,13 +67,28 @@ impl Verified {
         admin
             .explain(admin.outrank(self.summary.epoch).await)
             .await?;
-        let mut differences = Differences::between(present, backup)?;
-        let mut batch = Batch::default();
-        while let Some(difference) = differences.next()? {
-            batch.add(difference, backup.1, admin).await?;
+        let (mut batch, mut keyless) = (Batch::default(), HashSet::new());
+        keyless.extend(backup.1.owners());
+        // Owned keys come last, since their time to live runs from then.
+        let has_owners = !keyless.is_empty();
+        for is_owned in [false].into_iter().chain(has_owners.then_some(true)) {
+            let mut differences = Differences::between(present, backup)?;
+            while let Some(difference) = differences.next()? {
+                if difference.holder.is_some() == is_owned {
+                    if let Some((owner, _)) = difference.holder {
+                        keyless.remove(&owner);
+                    }
+                    batch.add(difference, backup.1, admin).await?;
+                }
+            }
         }
-        for owner in backup.1.owners() {
+        for owner in keyless {
             batch.revive(owner, backup.1, 0, admin).await?;
+        }
+        let strangers = present.1.owners().filter(|it| !backup.1.lives(*it));
+        for owner in strangers.filter(|_| overwrite) {
+            batch.make_room(owner.key().len(), admin).await?;
+            batch.change.then.push(Op::End(owner));
         }
         batch.apply(admin).await
     }
@@ -132,7 +147,7 @@ impl<'a> Differences<'a> {
                 (item, holder)
             });
             // The backup may have been taken between an owner's end and that of its keys.
-            let ended = holder.take_if(|(owner, _)| self.0[1].ownership.revival(*owner).is_none());
+            let ended = holder.take_if(|(owner, _)| !self.0[1].ownership.lives(*owner));
             let is_gone = ended.is_some_and(|(_, fate)| fate == Fate::Delete);
             let wanted = wanted.value.filter(|_| !is_gone);
             if !is_record(&key) && (found.value != wanted || present_holder != holder) {
@@ -204,6 +219,11 @@ impl Batch {
         if self.revived.insert(owner) {
             self.change.then.push(begin);
         }
+        // A long note and a long value do not fit in one transaction.
+        if own_bytes > BATCH_BYTES {
+            std::mem::take(self).apply(admin).await?;
+            self.bytes = bytes;
+        }
         Ok(())
     }
 
@@ -217,18 +237,20 @@ impl Batch {
     }
 
     async fn apply(self, admin: &Contact) -> Result<()> {
-        if !holds(admin, self.change).await? && !holds(admin, self.check).await? {
+        let (is_made, was_repeated) = holds(admin, self.change).await?;
+        if !(is_made || (was_repeated && holds(admin, self.check).await?.0)) {
             bail!("another client wrote during the restore, which is incomplete: run it again");
         }
         Ok(())
     }
 }
 
-async fn holds(admin: &Contact, txn: Txn) -> Result<bool> {
+/// Whether its guards held, and whether an earlier attempt may have taken effect.
+async fn holds(admin: &Contact, txn: Txn) -> Result<(bool, bool)> {
     let mut attempts = 1;
     loop {
         match admin.execute(txn.clone()).await {
-            Ok(outcome) => return Ok(outcome.guards_held),
+            Ok(outcome) => return Ok((outcome.guards_held, attempts > 1)),
             Err(error) if attempts == ATTEMPTS => {
                 let explained = admin.explain(Err(error)).await;
                 return explained.context("the restore is incomplete: run it again");

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 
 use anyhow::{Context, Result};
 use circlet_admin::Contact;
-use circlet_node::{ClientError, KeyRange, Listing, Op, Txn, TxnError};
+use circlet_node::{ClientError, KeyRange, Listing, Op, Outcome, Txn, TxnError};
 use serde_json::json;
 
 use super::conclude;
@@ -95,26 +95,33 @@ pub(super) async fn delete(client: &Contact, prefix: OsString, as_json: bool) ->
             "the prefix is empty. To delete all keys: circlet kv txn delete-prefix ''",
         ));
     }
-    let mut rest = KeyRange::prefix(bytes(prefix));
-    let mut part = rest.clone();
-    let mut has_warned = false;
-    loop {
-        let txn = Txn::new([Op::DeleteRange(part.clone())]);
-        let result = client.execute(txn.clone()).await;
-        let is_too_large = result == Err(ClientError::Txn(TxnError::RangeTooLarge));
-        if !is_too_large && (result.is_err() || part.end() == rest.end()) {
-            let exit = conclude(client, &txn, result, as_json, "\n").await;
-            return match has_warned {
-                true => exit.context("some of the keys may be gone"),
-                false => exit,
-            };
-        } else if !is_too_large {
-            rest = rest.starting_at(part.end().clone());
-        } else if !std::mem::replace(&mut has_warned, true) {
-            eprintln!("note: the keys are too many to go at one instant, and go in pages");
+    let range = KeyRange::prefix(bytes(prefix));
+    let txn = Txn::new([Op::DeleteRange(range.clone())]);
+    let mut result = client.execute(txn.clone()).await;
+    if result == Err(ClientError::Txn(TxnError::RangeTooLarge)) {
+        eprintln!("note: the keys are too many to go at one instant, and go in pages");
+        match delete_in_pages(client, range).await {
+            Ok(last) => result = Ok(last),
+            Err(error) => {
+                eprintln!("error: some of the keys may be gone: {error:#}");
+                return Ok(Exit::Unknown);
+            }
         }
+    }
+    conclude(client, &txn, result, as_json, "\n").await
+}
+
+async fn delete_in_pages(client: &Contact, mut rest: KeyRange) -> Result<Outcome> {
+    loop {
         let next = page(client, &rest, DELETED_AT_ONCE, false).await?.next;
-        part = KeyRange::new(rest.start().clone(), next.unwrap_or(rest.end().clone()));
+        let end = next.unwrap_or(rest.end().clone());
+        let part = KeyRange::new(rest.start().clone(), end.clone());
+        match client.execute(Txn::new([Op::DeleteRange(part)])).await {
+            // Others have written to it since.
+            Err(ClientError::Txn(TxnError::RangeTooLarge)) => {}
+            Ok(_) if end != rest.end() => rest = rest.starting_at(end),
+            result => return client.explain(result).await,
+        }
     }
 }
 
