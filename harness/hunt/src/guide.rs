@@ -24,6 +24,10 @@ const READ_FRACTIONS: Choices<f64> = &[(0.5, 3.0), (0.95, 2.0), (0.8, 1.0), (0.1
 const KEY_COUNTS: Choices<usize> = &[(8, 2.0), (3, 3.0), (1, 1.0), (32, 1.0)];
 /// As a multiple of the system's usual number.
 const CLIENTS: Choices<f64> = &[(1.0, 3.0), (0.5, 1.0), (3.0, 2.0)];
+/// Without faults only a race can show, and that takes many clients who read and write a few keys.
+const RACE_READ_FRACTIONS: Choices<f64> = &[(0.5, 3.0), (0.8, 4.0), (0.95, 0.5), (0.1, 0.5)];
+const RACE_KEY_COUNTS: Choices<usize> = &[(3, 5.0), (1, 1.5), (8, 1.0), (32, 0.5)];
+const RACE_CLIENTS: Choices<f64> = &[(3.0, 4.0), (2.0, 3.0), (1.0, 1.0)];
 /// A test that waits for its faults leaves the processors to those that look for races.
 const RATES: Choices<Option<u32>> = &[(Some(400), 3.0), (None, 1.0)];
 /// About how many milliseconds a fault lasts, and how often it comes. Some systems take seconds
@@ -169,7 +173,8 @@ impl Guide {
                 self.open(&mut mix);
             }
             lot.extend((mix.time_limit() + overhead < remaining).then_some(mix));
-            if is_opening || lot.len() == if self.is_uniform { 1 } else { MIXES_IN_A_LOT } {
+            let takes_first = self.is_uniform || fault_count == 0;
+            if is_opening || lot.len() == if takes_first { 1 } else { MIXES_IN_A_LOT } {
                 break;
             }
         }
@@ -228,14 +233,18 @@ impl Guide {
             let chosen = all.choose_weighted(&mut self.rng, weight).ok().cloned();
             strikes.extend(chosen);
         }
+        let (read_fractions, key_counts, clients) = match strikes.is_empty() && !self.is_uniform {
+            true => (RACE_READ_FRACTIONS, RACE_KEY_COUNTS, RACE_CLIENTS),
+            false => (READ_FRACTIONS, KEY_COUNTS, CLIENTS),
+        };
         Mix {
             workload: workload.into(),
             rate: self.pick(RATES).filter(|_| !strikes.is_empty()),
             strikes,
             pace: self.pick(PACES),
-            read_fraction: self.pick(READ_FRACTIONS),
-            key_count: self.pick(KEY_COUNTS),
-            clients: self.pick(CLIENTS),
+            read_fraction: self.pick(read_fractions),
+            key_count: self.pick(key_counts),
+            clients: self.pick(clients),
         }
     }
 

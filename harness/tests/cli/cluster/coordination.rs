@@ -203,7 +203,11 @@ fn a_restore_overwrites_more_than_one_transaction_may_read() {
 fn a_command_ends_with_its_lock_though_nobody_reads_its_errors() {
     let shell = Shell::with_cluster("rowa:1");
     let mut command = shell.command("kv lock job --ttl 10m --timeout 30 -- sh -c");
-    command.arg("trap 'echo 2' TERM; yes >&2 & sleep 1; sleep 60 & echo 1; wait $! && echo 3");
+    // The shell must not write to that pipe itself, as it would to say that `sleep` was ended.
+    let fill = "yes >&2 & exec 2>/dev/null; sleep 1";
+    command.arg(format!(
+        "trap 'echo 2' TERM; {fill}; sleep 60 & echo 1; wait $! && echo 3"
+    ));
     let mut holder = Running::spawn(command.stderr(Stdio::piped()));
     holder.token();
     shell.ok("kv delete job");
