@@ -51,7 +51,8 @@ impl ClientError {
     }
 
     /// Whether another node might succeed, and may safely be asked.
-    pub(super) fn allows_failover(&self) -> bool {
+    #[doc(hidden)]
+    pub fn allows_failover(&self) -> bool {
         matches!(
             self,
             Self::Unreachable { .. } | Self::Txn(TxnError::Unavailable | TxnError::Overloaded)

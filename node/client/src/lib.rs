@@ -24,7 +24,8 @@
 //! ```
 //!
 //! [`Client::list`] reads a range, [`Client::watch`] follows a key, and [`Client::lock`] takes a lock
-//! that expires with its holder. The crate's `examples/` have a read-modify-write loop and a transfer that happens exactly once.
+//! that expires with its holder. The crate's `examples/` have a read-modify-write loop and a
+//! transfer that happens exactly once.
 
 mod admin;
 mod balancer;

@@ -13,7 +13,6 @@ use crate::{Fate, Guard, Holding, Key, Op, Owner, Txn, Value, Version};
 /// A holder can be paused past its time to live, and not know. So whatever the lock protects should
 /// refuse a lower [`token`](Self::token) than it has seen, or be written under [`guard`](Self::guard).
 pub struct Lock {
-    client: Client,
     /// Of this lock alone, so that ending it also voids an attempt whose outcome is unknown.
     owner: Owner,
     key: Key,
@@ -89,7 +88,6 @@ impl Client {
         match holding {
             Some(_) if !owner.is_alive() => Err(crate::TxnError::OwnerEnded.into()),
             holding => Ok(holding.map(|Holding { version, .. }| Lock {
-                client: self.clone(),
                 owner,
                 key,
                 version,
@@ -118,12 +116,12 @@ impl Lock {
     /// has written or deleted its key.
     pub async fn lost(&self) {
         let broken = async {
-            let mut states = self.client.watch(self.key.clone());
+            let mut states = self.owner.client.watch(self.key.clone());
             loop {
                 match states.next().await {
                     Ok(item) if item.version != self.version => return,
                     Ok(_) => {}
-                    Err(_) => sleep(self.client.0.options.failover_after).await,
+                    Err(_) => sleep(self.owner.client.0.options.failover_after).await,
                 }
             }
         };
@@ -137,6 +135,6 @@ impl Lock {
     pub async fn unlock(self) -> Result<(), ClientError> {
         let owner = self.owner.id();
         let txn = Txn::new([Op::Reap(self.key, owner), Op::End(owner)]);
-        self.client.insist(&txn).await.map(drop)
+        self.owner.client.insist(&txn).await.map(drop)
     }
 }

@@ -15,7 +15,7 @@ use crate::{Fate, Key, Op, OwnerId, Txn, TxnError, Value};
 ///
 /// The nodes end it no sooner than [`Owner::is_alive`] turns false.
 pub struct Owner {
-    client: Client,
+    pub(super) client: Client,
     id: OwnerId,
     /// When the time to live ends, as counted from the last renewal that was sent and succeeded.
     /// The renewals stop when the receiver is dropped, and the sender is dropped when they do.

@@ -3,6 +3,7 @@
 //! A [`Node`] is a state machine. Its driver feeds it [`Input`]s with the time, and carries out
 //! the [`Output`]s that it returns. The server and the simulator are two such drivers.
 
+mod bits;
 mod cache;
 mod claims;
 mod disk;

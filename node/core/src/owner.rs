@@ -15,6 +15,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 
+use crate::bits::Bits;
 use crate::range::RESERVED;
 use crate::{Epoch, Item, Key, KeyRange, Value, Version};
 
@@ -41,7 +42,8 @@ pub fn reserved_rest(kind: u8, key: &Key) -> Option<Key> {
 
 /// Names an owner. It is 128 random bits, written as a UUID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct OwnerId(u64, u64);
+#[serde(transparent)]
+pub struct OwnerId(Bits);
 
 impl OwnerId {
     /// The key of its record, which [`OwnerRecord::of`] reads.
@@ -72,10 +74,6 @@ impl OwnerId {
         Some((rest.try_get_u128().ok()?.into(), rest))
     }
 
-    pub(crate) fn low_byte(self) -> u8 {
-        self.1 as u8
-    }
-
     fn bytes(self) -> [u8; 16] {
         u128::from(self).to_be_bytes()
     }
@@ -83,13 +81,13 @@ impl OwnerId {
 
 impl From<u128> for OwnerId {
     fn from(bits: u128) -> Self {
-        Self((bits >> 64) as u64, bits as u64)
+        Self(bits.into())
     }
 }
 
 impl From<OwnerId> for u128 {
-    fn from(OwnerId(high, low): OwnerId) -> Self {
-        u128::from(high) << 64 | u128::from(low)
+    fn from(OwnerId(bits): OwnerId) -> Self {
+        bits.into()
     }
 }
 

@@ -7,6 +7,7 @@ use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
+use crate::bits::Bits;
 use crate::{Epoch, Item, Key, Version, limits};
 
 /// Keys that begin with this are the store's own. All others sort before them.
@@ -120,7 +121,8 @@ pub(crate) fn successor(key: &[u8]) -> Key {
 
 /// Stands for the keys of a range and their versions. It is a 128-bit hash, written in hexadecimal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Fingerprint(u64, u64);
+#[serde(transparent)]
+pub struct Fingerprint(Bits);
 
 impl Fingerprint {
     pub(crate) fn of<'a>(entries: impl Iterator<Item = (&'a Key, &'a Item)>) -> Self {
@@ -138,13 +140,13 @@ impl Fingerprint {
 
 impl From<u128> for Fingerprint {
     fn from(bits: u128) -> Self {
-        Self((bits >> 64) as u64, bits as u64)
+        Self(bits.into())
     }
 }
 
 impl From<Fingerprint> for u128 {
-    fn from(Fingerprint(high, low): Fingerprint) -> Self {
-        u128::from(high) << 64 | u128::from(low)
+    fn from(Fingerprint(bits): Fingerprint) -> Self {
+        bits.into()
     }
 }
 

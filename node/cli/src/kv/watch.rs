@@ -5,7 +5,7 @@ use std::ffi::OsString;
 
 use anyhow::Result;
 use circlet_admin::Contact;
-use circlet_node::{ClientError, Item, Key, KeyRange, KeyWatch, RangeWatch, TxnError};
+use circlet_node::{ClientError, Item, Key, KeyRange, KeyWatch, RangeWatch};
 use serde_json::json;
 
 use super::output::{entry, line};
@@ -61,7 +61,7 @@ pub(super) async fn run(client: &Contact, args: Watch, as_json: bool) -> Result<
     for number in 0..=args.changes.unwrap_or(u64::MAX) {
         let state = loop {
             match states.next().await {
-                Err(error) if number > 0 && may_pass(&error) => {
+                Err(error) if number > 0 && error.allows_failover() => {
                     eprintln!("warning: changes may be late: {error}");
                 }
                 result => break client.explain(result).await?,
@@ -73,14 +73,6 @@ pub(super) async fn run(client: &Contact, args: Watch, as_json: bool) -> Result<
         before = state;
     }
     Ok(Exit::Valid)
-}
-
-fn may_pass(error: &ClientError) -> bool {
-    matches!(
-        error,
-        ClientError::Unreachable { .. }
-            | ClientError::Txn(TxnError::Unavailable | TxnError::Overloaded)
-    )
 }
 
 fn describe(before: &State, after: &State, as_json: bool) -> String {

@@ -82,6 +82,6 @@ impl Lifetimes {
 fn stagger(cx: &Context, owner: OwnerId) -> Duration {
     let members = cx.quorums.members;
     let earlier = members.iter().filter(|id| *id < cx.me()).count();
-    let turn = (earlier + usize::from(owner.low_byte())).checked_rem(members.len());
+    let turn = (earlier + usize::from(u128::from(owner) as u8)).checked_rem(members.len());
     cx.timing.heartbeat * turn.unwrap_or(0) as u32
 }
