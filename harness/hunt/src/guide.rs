@@ -19,17 +19,29 @@ use crate::trial::Trial;
 /// Each choice has its weight in the lot.
 type Choices<T> = &'static [(T, f64)];
 
-const FAULT_COUNTS: Choices<usize> = &[(0, 3.0), (1, 6.0), (2, 1.0)];
+const PLANS: Choices<Plan> = &[
+    (Plan::Race, 3.0),
+    (Plan::Trickle, 2.0),
+    (Plan::Faults(1), 6.0),
+    (Plan::Faults(2), 1.0),
+];
+const UNIFORM_PLANS: Choices<Plan> = &[
+    (Plan::Faults(0), 1.0),
+    (Plan::Faults(1), 1.0),
+    (Plan::Faults(2), 1.0),
+];
 const READ_FRACTIONS: Choices<f64> = &[(0.5, 3.0), (0.95, 2.0), (0.8, 1.0), (0.1, 1.0)];
 const KEY_COUNTS: Choices<usize> = &[(8, 2.0), (3, 3.0), (1, 1.0), (32, 1.0)];
 /// As a multiple of the system's usual number.
 const CLIENTS: Choices<f64> = &[(1.0, 3.0), (0.5, 1.0), (3.0, 2.0)];
-/// Without faults only a race can show, and that takes many clients who read and write a few keys.
+/// A race takes many clients who read and write a few keys.
 const RACE_READ_FRACTIONS: Choices<f64> = &[(0.5, 3.0), (0.8, 4.0), (0.95, 0.5), (0.1, 0.5)];
 const RACE_KEY_COUNTS: Choices<usize> = &[(3, 5.0), (1, 1.5), (8, 1.0), (32, 0.5)];
 const RACE_CLIENTS: Choices<f64> = &[(3.0, 4.0), (2.0, 3.0), (1.0, 1.0)];
 /// A test that waits for its faults leaves the processors to those that look for races.
-const RATES: Choices<Option<u32>> = &[(Some(400), 3.0), (None, 1.0)];
+const RATES: Choices<Option<u32>> = &[(Some(400), 3.0), (None, 1.0), (Some(TRICKLE_RATE), 0.1)];
+const TRICKLE_RATE: u32 = 40;
+const TRICKLE_PACE: (u64, u32) = (1500, 3);
 /// About how many milliseconds a fault lasts, and how often it comes. Some systems take seconds
 /// to notice one.
 const PACES: Choices<(u64, u32)> = &[
@@ -50,6 +62,15 @@ const THRIFT: f64 = 0.15;
 const MOST_ERROR_KINDS: usize = 1000;
 /// A test that fails counts as this many that passed, since its like would only fail again.
 const COST_OF_REPEATING: f64 = 3.0;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Plan {
+    /// No faults, at full speed.
+    Race,
+    /// No faults, and so few operations that the system's own work runs between them.
+    Trickle,
+    Faults(usize),
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Mix {
@@ -73,6 +94,7 @@ pub(crate) struct Guide {
     rng: Xoshiro256PlusPlus,
     is_uniform: bool,
     drawn: usize,
+    trickles: usize,
     /// The workloads that have not had their first test.
     unopened: Vec<String>,
     experience: BTreeMap<String, Experience>,
@@ -127,13 +149,15 @@ impl Mix {
             true => "no faults".into(),
             false => words.join(" and "),
         };
+        let rate = self.rate.map(|it| format!(", rate {it}"));
         format!(
-            "{}, {faults}, {} s (reads {}%, keys {}, clients {})",
+            "{}, {faults}, {} s (reads {}%, keys {}, clients {}{})",
             self.workload,
             trial.time_limit().as_secs(),
             self.read_fraction * 100.0,
             self.key_count,
-            trial.clients
+            trial.clients,
+            rate.unwrap_or_default()
         )
     }
 }
@@ -146,6 +170,7 @@ impl Guide {
             rng: Xoshiro256PlusPlus::seed_from_u64(strategy.seed),
             is_uniform: strategy.is_uniform,
             drawn: 0,
+            trickles: 0,
             experience: BTreeMap::new(),
             errors: BTreeSet::new(),
         }
@@ -160,20 +185,20 @@ impl Guide {
     ) -> Option<(Mix, Trial)> {
         let is_opening = !self.is_uniform && (self.drawn < jobs || !self.unopened.is_empty());
         // These two go by the lot alone. A race needs the same plain test again and again.
-        let fault_count = if is_opening {
-            0
-        } else {
-            self.pick(FAULT_COUNTS)
+        let plan = match self.is_uniform {
+            _ if is_opening => Plan::Race,
+            true => self.pick(UNIFORM_PLANS),
+            false => self.pick(PLANS),
         };
-        let workload = self.pick_workload()?;
+        let workload = self.pick_workload(plan)?;
         let mut lot = Vec::new();
         for _ in 0..20 * MIXES_IN_A_LOT {
-            let mut mix = self.draw(&workload, fault_count);
+            let mut mix = self.draw(&workload, plan);
             if is_opening {
                 self.open(&mut mix);
             }
             lot.extend((mix.time_limit() + overhead < remaining).then_some(mix));
-            let takes_first = self.is_uniform || fault_count == 0;
+            let takes_first = self.is_uniform || !matches!(plan, Plan::Faults(_));
             if is_opening || lot.len() == if takes_first { 1 } else { MIXES_IN_A_LOT } {
                 break;
             }
@@ -205,11 +230,16 @@ impl Guide {
         chosen.expect("the weights are positive").0
     }
 
-    fn pick_workload(&mut self) -> Option<String> {
+    fn pick_workload(&mut self, plan: Plan) -> Option<String> {
         let workloads = &self.space.workloads;
-        let weight = |it: &String| match !self.is_uniform && *it == workloads[0] {
-            true => WEIGHT_OF_USUAL_WORKLOAD,
-            false => 1.0,
+        if plan == Plan::Trickle {
+            self.trickles += 1;
+            return workloads.iter().cycle().nth(self.trickles).cloned();
+        }
+        let weight = |it: &String| match plan {
+            _ if self.is_uniform || *it != workloads[0] => 1.0,
+            Plan::Race => WEIGHT_OF_USUAL_WORKLOAD.max(workloads.len() as f64),
+            _ => WEIGHT_OF_USUAL_WORKLOAD,
         };
         workloads
             .choose_weighted(&mut self.rng, weight)
@@ -217,7 +247,11 @@ impl Guide {
             .cloned()
     }
 
-    fn draw(&mut self, workload: &str, fault_count: usize) -> Mix {
+    fn draw(&mut self, workload: &str, plan: Plan) -> Mix {
+        let fault_count = match plan {
+            Plan::Faults(count) => count,
+            Plan::Race | Plan::Trickle => 0,
+        };
         let mut strikes: Vec<Strike> = Vec::new();
         for _ in 0..fault_count {
             let all = &self.space.strikes;
@@ -233,15 +267,21 @@ impl Guide {
             let chosen = all.choose_weighted(&mut self.rng, weight).ok().cloned();
             strikes.extend(chosen);
         }
-        let (read_fractions, key_counts, clients) = match strikes.is_empty() && !self.is_uniform {
-            true => (RACE_READ_FRACTIONS, RACE_KEY_COUNTS, RACE_CLIENTS),
-            false => (READ_FRACTIONS, KEY_COUNTS, CLIENTS),
+        let (read_fractions, key_counts, clients) = match plan {
+            Plan::Race => (RACE_READ_FRACTIONS, RACE_KEY_COUNTS, RACE_CLIENTS),
+            Plan::Trickle => (&READ_FRACTIONS[..1], KEY_COUNTS, CLIENTS),
+            Plan::Faults(_) => (READ_FRACTIONS, KEY_COUNTS, CLIENTS),
+        };
+        let (rate, pace) = match plan {
+            Plan::Race => (None, self.pick(PACES)),
+            Plan::Trickle => (Some(TRICKLE_RATE), TRICKLE_PACE),
+            Plan::Faults(_) => (self.pick(RATES), self.pick(PACES)),
         };
         Mix {
             workload: workload.into(),
-            rate: self.pick(RATES).filter(|_| !strikes.is_empty()),
+            rate,
             strikes,
-            pace: self.pick(PACES),
+            pace,
             read_fraction: self.pick(read_fractions),
             key_count: self.pick(key_counts),
             clients: self.pick(clients),
