@@ -14,6 +14,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, ChildStderr, ChildStdout};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::agent::command::last_words;
@@ -39,6 +40,8 @@ pub(super) struct Connection {
     pub(super) pid: u32,
     pub(super) waiting: Arc<Mutex<Waiting>>,
     pub(super) frames: mpsc::Sender<ToAgent>,
+    /// Cancelled as the connection ends. The reason can take seconds longer.
+    pub(super) broken: CancellationToken,
     /// Why the connection ended.
     ended: watch::Receiver<Option<String>>,
     _task: AbortOnDropHandle<()>,
@@ -81,7 +84,8 @@ impl Connection {
         let (frames, mut outgoing) = mpsc::channel(wire::QUEUED_FRAMES);
         let (end, ended) = watch::channel(None);
         let waiting = Arc::<Mutex<Waiting>>::default();
-        let (shared, pings) = (waiting.clone(), frames.clone());
+        let broken = CancellationToken::new();
+        let (shared, pings, breaks) = (waiting.clone(), frames.clone(), broken.clone());
         let task = tokio::spawn(async move {
             let send = async {
                 // When writing fails the agent has gone, and its last frames are still to be read.
@@ -92,6 +96,7 @@ impl Connection {
                 error = receive(output, &shared, patience) => error,
                 never = send => never,
             };
+            breaks.cancel();
             end.send_replace(Some(explain(error, &mut child, complaints).await));
             *shared.lock() = Waiting::default();
         });
@@ -99,6 +104,7 @@ impl Connection {
             pid,
             waiting,
             frames,
+            broken,
             ended,
             _task: AbortOnDropHandle::new(task),
         })

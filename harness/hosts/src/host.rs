@@ -201,6 +201,16 @@ impl Host {
         self.connection().ended().filter(|_| !self.is_powerless())
     }
 
+    /// Waits until it is lost. Its nodes' ports are then free, and another run may take them.
+    #[doc(hidden)]
+    pub async fn loss(&self) {
+        self.connection().broken.cancelled().await;
+        // After a reboot the connection is a new one.
+        if self.is_powerless() || !self.connection().broken.is_cancelled() {
+            std::future::pending().await
+        }
+    }
+
     #[doc(hidden)]
     pub fn is_powerless(&self) -> bool {
         self.powerless.load(Ordering::SeqCst)

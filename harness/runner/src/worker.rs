@@ -187,25 +187,17 @@ impl Worker {
     }
 
     async fn open(&mut self) -> Result<Box<dyn Client>, Failure> {
-        if let Some(client) = self.client.take() {
-            return Ok(client);
-        }
-        let Run {
-            system,
-            cluster,
-            test,
-            ..
-        } = &*self.run;
-        match timeout(
-            test.op_timeout,
-            system.client(cluster, cluster.site(self.node)),
-        )
-        .await
-        {
-            Ok(opened) => {
-                opened.map_err(|error| Failure::Definite(format!("no client: {error:#}")))
+        let (run, kept) = (&*self.run, self.client.take());
+        let open = async {
+            match kept {
+                Some(client) => Ok(client),
+                None => (run.system.client(&run.cluster, run.cluster.site(self.node))).await,
             }
-            Err(_) => Err(Failure::Definite("no client: timeout".into())),
+        };
+        match within_limits(run, self.node, open).await {
+            Ok(Ok(client)) => Ok(client),
+            Ok(Err(error)) => Err(Failure::Definite(format!("no client: {error:#}"))),
+            Err(why) => Err(Failure::Definite(format!("no client: {why}"))),
         }
     }
 
@@ -214,8 +206,8 @@ impl Worker {
         mut client: Box<dyn Client>,
         op: &Operation,
     ) -> Result<Record, Failure> {
-        let answer = timeout(self.run.test.op_timeout, client.invoke(op, self.process)).await;
-        let answer = answer.unwrap_or_else(|_| Err(Failure::Indefinite("timeout".into())));
+        let answer = within_limits(&self.run, self.node, client.invoke(op, self.process)).await;
+        let answer = answer.unwrap_or_else(|why| Err(Failure::Indefinite(why.into())));
         if matches!(
             answer,
             Ok(_) | Err(Failure::Definite(_) | Failure::Unsupported(_))
@@ -244,5 +236,19 @@ impl Worker {
         };
         op.complete(self.process, kind, op.value.clone())
             .with_error(error)
+    }
+}
+
+/// Ends a client's work at the time-out, or as its node's host is lost: whatever answers at that
+/// address later is not ours to ask.
+async fn within_limits<T>(
+    run: &Run,
+    node: Node,
+    work: impl Future<Output = T>,
+) -> Result<T, &'static str> {
+    tokio::select! {
+        biased;
+        () = run.cluster.site(node).host().loss() => Err("the host was lost"),
+        done = timeout(run.test.op_timeout, work) => done.map_err(|_| "timeout"),
     }
 }
