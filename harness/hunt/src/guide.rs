@@ -19,12 +19,14 @@ use crate::trial::Trial;
 /// Each choice has its weight in the lot.
 type Choices<T> = &'static [(T, f64)];
 
+/// Tests that run side by side leave races out of the lot, and give them a share of the jobs.
 const PLANS: Choices<Plan> = &[
     (Plan::Race, 3.0),
     (Plan::Trickle, 2.0),
     (Plan::Faults(1), 6.0),
     (Plan::Faults(2), 1.0),
 ];
+const JOBS_FOR_A_RACE: usize = 4;
 const UNIFORM_PLANS: Choices<Plan> = &[
     (Plan::Faults(0), 1.0),
     (Plan::Faults(1), 1.0),
@@ -38,6 +40,7 @@ const CLIENTS: Choices<f64> = &[(1.0, 3.0), (0.5, 1.0), (3.0, 2.0)];
 const RACE_READ_FRACTIONS: Choices<f64> = &[(0.5, 3.0), (0.8, 4.0), (0.95, 0.5), (0.1, 0.5)];
 const RACE_KEY_COUNTS: Choices<usize> = &[(3, 5.0), (1, 1.5), (8, 1.0), (32, 0.5)];
 const RACE_CLIENTS: Choices<f64> = &[(3.0, 4.0), (2.0, 3.0), (1.0, 1.0)];
+const RACE_PACES: Choices<(u64, u32)> = &[((1000, 3), 1.0), ((6000, 1), 2.0), ((1500, 5), 1.0)];
 /// A test that waits for its faults leaves the processors to those that look for races.
 const RATES: Choices<Option<u32>> = &[(Some(400), 3.0), (None, 1.0), (Some(TRICKLE_RATE), 0.1)];
 const TRICKLE_RATE: u32 = 40;
@@ -63,7 +66,7 @@ const MOST_ERROR_KINDS: usize = 1000;
 /// A test that fails counts as this many that passed, since its like would only fail again.
 const COST_OF_REPEATING: f64 = 3.0;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Plan {
     /// No faults, at full speed.
     Race,
@@ -76,6 +79,7 @@ enum Plan {
 pub(crate) struct Mix {
     pub(crate) workload: String,
     pub(crate) strikes: Vec<Strike>,
+    plan: Plan,
     pace: (u64, u32),
     read_fraction: f64,
     key_count: usize,
@@ -95,6 +99,8 @@ pub(crate) struct Guide {
     is_uniform: bool,
     drawn: usize,
     trickles: usize,
+    /// Those that are running.
+    races: usize,
     /// The workloads that have not had their first test.
     unopened: Vec<String>,
     experience: BTreeMap<String, Experience>,
@@ -171,6 +177,7 @@ impl Guide {
             is_uniform: strategy.is_uniform,
             drawn: 0,
             trickles: 0,
+            races: 0,
             experience: BTreeMap::new(),
             errors: BTreeSet::new(),
         }
@@ -188,7 +195,9 @@ impl Guide {
         let plan = match self.is_uniform {
             _ if is_opening => Plan::Race,
             true => self.pick(UNIFORM_PLANS),
-            false => self.pick(PLANS),
+            false if jobs == 1 => self.pick(PLANS),
+            false if self.races * JOBS_FOR_A_RACE < jobs => Plan::Race,
+            false => self.pick(&PLANS[1..]),
         };
         let workload = self.pick_workload(plan)?;
         let mut lot = Vec::new();
@@ -208,9 +217,10 @@ impl Guide {
         let mix = lot
             .into_iter()
             .max_by(|a, b| worth(a).total_cmp(&worth(b)))?;
-        self.drawn += 1;
         self.count(&mix, 1.0, 0.0);
         let trial = self.trial(&mix)?;
+        self.drawn += 1;
+        self.races += usize::from(plan == Plan::Race);
         Some((mix, trial))
     }
 
@@ -269,17 +279,18 @@ impl Guide {
         }
         let (read_fractions, key_counts, clients) = match plan {
             Plan::Race => (RACE_READ_FRACTIONS, RACE_KEY_COUNTS, RACE_CLIENTS),
-            Plan::Trickle => (&READ_FRACTIONS[..1], KEY_COUNTS, CLIENTS),
+            Plan::Trickle => (&READ_FRACTIONS[..1], &RACE_KEY_COUNTS[..2], CLIENTS),
             Plan::Faults(_) => (READ_FRACTIONS, KEY_COUNTS, CLIENTS),
         };
         let (rate, pace) = match plan {
-            Plan::Race => (None, self.pick(PACES)),
+            Plan::Race => (None, self.pick(RACE_PACES)),
             Plan::Trickle => (Some(TRICKLE_RATE), TRICKLE_PACE),
             Plan::Faults(_) => (self.pick(RATES), self.pick(PACES)),
         };
         Mix {
             workload: workload.into(),
             rate,
+            plan,
             strikes,
             pace,
             read_fraction: self.pick(read_fractions),
@@ -333,6 +344,7 @@ impl Guide {
     }
 
     pub(crate) fn learn(&mut self, mix: &Mix, outcome: &Outcome) {
+        self.races -= usize::from(mix.plan == Plan::Race);
         let mut has_new_error = false;
         for error in &outcome.errors {
             has_new_error |=
