@@ -97,6 +97,10 @@ marks! {
     ExpiryOvertaken,
     /// A node removed an owner with the last of its keys.
     OwnerReaped,
+    /// Puts or deletes were answered when their intent was synced.
+    AnsweredInOneRound,
+    /// A view change released the intent of a coordinator that was still a member.
+    IntentReleased,
 }
 
 /// How often each [`Mark`] was reached.

@@ -97,6 +97,14 @@ mod enabled {
         EndedOwnerTakesKeys,
         /// A key goes with its owner although it was written since.
         ReapsLaterWrite,
+        /// A coordinator gives up a batch whose intent may be staged.
+        IntentAborted,
+        /// A coordinator still counts an intent whose lock it gave back.
+        YieldedIntentCounts,
+        /// A replica stages the intent of a batch that it has already applied.
+        LateIntentStaged,
+        /// A coordinator acknowledges an intent that another one hides.
+        HiddenIntentCounts,
     }
 
     impl Bug {
@@ -138,6 +146,10 @@ mod enabled {
             Self::RestartForgetsOwners,
             Self::EndedOwnerTakesKeys,
             Self::ReapsLaterWrite,
+            Self::IntentAborted,
+            Self::YieldedIntentCounts,
+            Self::LateIntentStaged,
+            Self::HiddenIntentCounts,
         ];
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use circlet_core::{Epoch, Item, Items, Key, NodeId, NodeSet, Op, TxnId, Value, Version, limits};
 use rustc_hash::FxHashMap;
 
+use super::intents::update_of;
 use super::owners::Owners;
 use super::{Audit, Shelf, View};
 
@@ -13,19 +14,19 @@ use super::{Audit, Shelf, View};
 const LARGE_BYTES: usize = 4 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fate {
+pub(super) enum Fate {
     Open,
     Committed,
-    /// This view became active without it.
+    /// This view became active without it, or replaced it if it is an intent.
     Lost(Epoch),
 }
 
 #[derive(Clone, Debug)]
-struct Update {
-    writes: Items,
+pub(super) struct Update {
+    pub(super) writes: Items,
     first_staged: Duration,
     synced_by: NodeSet,
-    fate: Fate,
+    pub(super) fate: Fate,
 }
 
 #[derive(Clone, Debug)]
@@ -38,8 +39,10 @@ struct LargeValue {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
-    updates: FxHashMap<TxnId, Update>,
-    open: Vec<TxnId>,
+    pub(super) updates: FxHashMap<TxnId, Update>,
+    pub(super) open: Vec<TxnId>,
+    /// The updates that were acknowledged by their intent, and have yet to commit.
+    pub(super) promised: BTreeSet<TxnId>,
     authors: FxHashMap<(Key, Version), TxnId>,
     /// Each coordinator's last update of each key.
     last: FxHashMap<(NodeId, Key), TxnId>,
@@ -49,7 +52,7 @@ pub(crate) struct Ledger {
     pub(crate) shelf: Shelf,
     pub(crate) owners: Owners,
     /// The epoch in which updates are made. Those of earlier ones that turn up now are lost.
-    epoch: Epoch,
+    pub(super) epoch: Epoch,
 }
 
 impl Ledger {
@@ -67,7 +70,6 @@ impl Ledger {
         !self.large.is_empty()
     }
 
-    /// A version is given to one update.
     pub(crate) fn staged(&mut self, now: Duration, txn: TxnId, writes: &Items) -> Audit {
         if writes.is_empty() || self.updates.contains_key(&txn) {
             return Ok(());
@@ -85,11 +87,12 @@ impl Ledger {
             fate,
         };
         self.updates.insert(txn, update);
+        let owner = update_of(txn, writes);
         for (key, Item { version, value }) in writes.iter() {
-            let last = self.last.entry((txn.1, key.clone())).or_insert(txn);
+            let last = self.last.entry((txn.1, key.clone())).or_insert(owner);
             // Within an epoch, one that deletes a range may overtake one that began before it.
             if txn.0 >= last.0 {
-                *last = txn;
+                *last = owner;
             }
             let bytes = value.as_ref().map(Value::len);
             let large = bytes.filter(|bytes| *bytes > LARGE_BYTES);
@@ -99,6 +102,17 @@ impl Ledger {
                 bytes,
                 overwritten: None,
             }));
+        }
+        // An intent's version counts only once a view has released it.
+        match owner == txn {
+            true => self.take_versions(txn),
+            false => Ok(()),
+        }
+    }
+
+    /// A version is given to one update.
+    pub(super) fn take_versions(&mut self, txn: TxnId) -> Audit {
+        for (key, Item { version, .. }) in self.updates[&txn].writes.iter() {
             if let Some(other) = self.authors.insert((key.clone(), *version), txn) {
                 return Err(format!(
                     "updates {other} and {txn} both stage version {version} of key {key:?}"
@@ -135,20 +149,31 @@ impl Ledger {
         key: &Key,
         asked: Duration,
     ) -> Option<(TxnId, NodeSet)> {
-        let txn = self.last.get(&(coordinator, key.clone()))?;
-        let update = &self.updates[txn];
-        (update.first_staged >= asked).then_some((*txn, update.synced_by))
+        let txn = *self.last.get(&(coordinator, key.clone()))?;
+        let is_new = self.records(txn).all(|it| it.first_staged >= asked);
+        is_new.then(|| (txn, self.synced_by(txn)))
+    }
+
+    /// Those of an update and of its intent.
+    fn records(&self, txn: TxnId) -> impl Iterator<Item = &Update> {
+        let both = [Some(txn), self.intent(txn)].into_iter().flatten();
+        both.filter_map(|txn| self.updates.get(&txn))
+    }
+
+    pub(super) fn synced_by(&self, txn: TxnId) -> NodeSet {
+        self.records(txn).flat_map(|it| it.synced_by).collect()
     }
 
     /// An update is acknowledged or applied only once every member of a write quorum has synced
     /// it, which every other write quorum meets, and never after a view went on without it.
     pub(super) fn commit(&mut self, now: Duration, txn: TxnId, view: &View) -> Audit {
-        let update = self.updates.get_mut(&txn).expect("it was looked up here");
+        let update = (self.updates.get_mut(&txn)).ok_or("nobody staged it")?;
         match std::mem::replace(&mut update.fate, Fate::Committed) {
             Fate::Committed => return Ok(()),
             Fate::Lost(epoch) => return Err(format!("view {epoch} became active without it")),
             Fate::Open => self.open.retain(|open| *open != txn),
         };
+        self.promised.remove(&update_of(txn, &update.writes));
         self.shelf.commit(now, txn, &update.writes);
         // The records of owners sort last.
         for (key, item) in update.writes.iter().rev() {
@@ -165,23 +190,27 @@ impl Ledger {
                 }
             }
         }
-        let (View { ring, members, .. }, synced_by) = (view, update.synced_by);
-        let is_safe = ring.has_write_quorum(synced_by | (ring.nodes() - *members))
-            && !ring.has_write_quorum(ring.nodes() - synced_by);
-        match is_safe {
-            true => Ok(()),
-            false => Err(format!("only {synced_by} of {members} had synced it")),
+        view.check_copies(update.synced_by)?;
+        if let Some(intent) = self.intent(txn).filter(|_| txn.0 >= self.epoch) {
+            self.lose(intent, txn.0);
         }
+        Ok(())
     }
 
     /// A view has become active. The earlier updates that are not `held` in it are lost for good.
-    pub(crate) fn seal(&mut self, epoch: Epoch, held: impl Fn(TxnId) -> bool) {
+    pub(super) fn seal(&mut self, epoch: Epoch, held: impl Fn(TxnId) -> bool) {
         self.epoch = epoch;
-        let lost = |txn: &mut TxnId| txn.0 < epoch && !held(*txn);
-        for txn in self.open.extract_if(.., lost) {
-            let update = self.updates.entry(txn);
-            update.and_modify(|update| update.fate = Fate::Lost(epoch));
+        for txn in self.open.clone() {
+            if txn.0 < epoch && !held(txn) {
+                self.lose(txn, epoch);
+            }
         }
+    }
+
+    fn lose(&mut self, txn: TxnId, epoch: Epoch) {
+        self.open.retain(|open| *open != txn);
+        let update = self.updates.entry(txn);
+        update.and_modify(|update| update.fate = Fate::Lost(epoch));
     }
 
     /// Whether the keys of `ops` may have held more than one transaction may read, since `asked`.

@@ -3,6 +3,7 @@
 //! The auditor keeps its own books. It believes no node's word on who is intact, or on what has
 //! committed.
 
+mod intents;
 mod ledger;
 mod owners;
 mod shelf;
@@ -13,7 +14,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use circlet_core::{Change, Epoch, NodeId, NodeSet, NodeState, Ring, Status, TxnId};
+use circlet_core::{Change, Epoch, Key, NodeId, NodeSet, NodeState, Ring, Status, TxnId};
 
 pub(crate) use self::ledger::{Ledger, is_same};
 pub(crate) use self::owners::{OWNED, tag, tagged};
@@ -46,6 +47,17 @@ impl View {
     /// Whether `nodes` can go on from this view without being a write quorum.
     pub(crate) fn can_shrink_to(&self, nodes: NodeSet) -> bool {
         self.is_majority(nodes) && self.ring.has_read_quorum(self.readers & nodes)
+    }
+
+    /// Every member of a write quorum has synced an update, and every other write quorum meets them.
+    fn check_copies(&self, synced_by: NodeSet) -> Audit {
+        let Self { ring, members, .. } = self;
+        let is_safe = ring.has_write_quorum(synced_by | (ring.nodes() - *members))
+            && !ring.has_write_quorum(ring.nodes() - synced_by);
+        match is_safe {
+            true => Ok(()),
+            false => Err(format!("only {synced_by} of {members} had synced it")),
+        }
     }
 }
 
@@ -260,6 +272,32 @@ impl Auditor {
                 }
             }
             _ => {}
+        }
+    }
+
+    /// The view of `epoch` is the latest to become active. `held` says which updates it has.
+    pub(crate) fn seal(
+        &mut self,
+        now: Duration,
+        epoch: Epoch,
+        held: impl Fn(TxnId) -> bool,
+    ) -> Audit {
+        self.active = Some(epoch);
+        self.ledger.seal(epoch, held);
+        self.ledger.release_intents(now, &self.views[&epoch])
+    }
+
+    /// A node in this epoch acknowledges a write of `key`. Says whether its update has an intent.
+    pub(crate) fn acknowledge(
+        &mut self,
+        now: Duration,
+        epoch: Epoch,
+        (txn, key): (TxnId, &Key),
+    ) -> Result<bool, String> {
+        let own_view = (txn.0 == epoch).then(|| &self.views[&epoch]);
+        match self.ledger.acknowledge_intent(now, (txn, key), own_view)? {
+            true => Ok(true),
+            false => self.commit(now, epoch, txn).map(|()| false),
         }
     }
 

@@ -15,7 +15,7 @@ use circlet_core::{
 /// The keys that begin with this are on the shelf. Whatever writes one has no other keys.
 pub(crate) const SHELF: &str = "shelf";
 /// Of a write that has yet to be staged. It passes for any version.
-const DRAFTED: Version = Version(Epoch(u64::MAX), 0);
+pub(super) const DRAFTED: Version = Version(Epoch(u64::MAX), 0);
 
 /// The keys that have values.
 type State = BTreeMap<Key, Item>;

@@ -142,8 +142,14 @@ impl Cluster {
             Op::Begin(owner, ..) | Op::Renew(owner) => Some(owner.key()),
             _ => None,
         });
-        if let Some(key) = written {
-            self.check_acknowledgement(*node, &key, *at)?;
+        let is_blind = matches!(txn.then[..], [Op::Write(..) | Op::Delete(_)]);
+        if let Some(key) = written
+            && self.check_acknowledgement(*node, &key, *at)?
+        {
+            return match is_blind && txn.guards.is_empty() && outcome.reads.is_empty() {
+                true => Ok(()),
+                false => Err(format!("{node} has an intent for more than one write")),
+            };
         }
         let (now, clock) = (self.now, self.machine(*node).clock.read(self.now));
         if txn.waits_if(outcome.guards_held) && asked.waits_until > Some(clock) {
@@ -190,7 +196,13 @@ impl Cluster {
         }
     }
 
-    fn check_acknowledgement(&mut self, id: NodeId, key: &Key, asked: Duration) -> Audit {
+    /// Says whether the write has an intent.
+    fn check_acknowledgement(
+        &mut self,
+        id: NodeId,
+        key: &Key,
+        asked: Duration,
+    ) -> Result<bool, String> {
         let Some((txn, synced_by)) = self.auditor.ledger.answered_by(id, key, asked) else {
             return Err(format!("{id} acknowledges {key:?}, which nobody staged"));
         };
@@ -206,7 +218,7 @@ impl Cluster {
                 "{id} acknowledges update {txn}, whose fate it was not there to learn"
             ));
         }
-        let committed = self.books().commit(now, epoch, txn);
+        let committed = self.books().acknowledge(now, epoch, (txn, key));
         committed.map_err(|why| format!("{id} acknowledges update {txn}, though {why}"))
     }
 }

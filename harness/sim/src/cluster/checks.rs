@@ -142,10 +142,10 @@ impl Cluster {
         }
         let members = self.auditor.view(epoch).members.iter();
         let members: Vec<_> = members.map(|id| self.machine(id).clone()).collect();
-        let books = self.books();
-        books.active = Some(epoch);
         let is_held = |txn| members.iter().any(|member| member.disk.has_staged(txn));
-        books.ledger.seal(epoch, is_held);
+        let now = self.now;
+        let sealed = self.books().seal(now, epoch, is_held);
+        sealed.map_err(|why| format!("view {epoch} is active at {id}, though {why}"))?;
         self.check_durability()
     }
 

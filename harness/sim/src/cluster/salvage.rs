@@ -1,6 +1,6 @@
 //! Salvage keeps its word.
 
-use circlet_core::{Item, NodeSet, Salvage};
+use circlet_core::{Item, NodeSet, Salvage, TxnId};
 
 use super::Cluster;
 use crate::audit::Audit;
@@ -16,6 +16,12 @@ impl Cluster {
         let ledger = &self.auditor.ledger;
         if let Some((txn, _)) = salvage.staged.iter().find(|(txn, _)| ledger.is_lost(*txn)) {
             return Err(format!("a salvage of {disks} revives update {txn}"));
+        }
+        let is_kept = |txn: &TxnId| salvage.staged.iter().any(|(kept, _)| kept == txn);
+        if let Some([txn, _]) = ledger.promised().find(|both| !both.iter().any(is_kept)) {
+            return Err(format!(
+                "a salvage of {disks} has no doubt, and lacks update {txn}"
+            ));
         }
         let sources = salvage.sources.iter();
         let sources: Vec<_> = sources.map(|id| self.disk(id).remains().1).collect();

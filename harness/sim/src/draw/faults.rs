@@ -18,7 +18,7 @@ use crate::plan::{Plan, Routine, Stint};
 const STEPS: &[&str] = &[
     "prepare", "promise", "accept", "accepted", "decided", "gather", "gathered", "copy", "page",
     "read", "values", "lock", "granted", "yield", "stage", "staged", "release", "learn", "bury",
-    "remind", "pulse",
+    "remind", "pulse", "intend",
 ];
 
 /// The same for the published protocol.

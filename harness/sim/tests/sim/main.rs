@@ -1,6 +1,7 @@
 //! The protocols in virtual time.
 
 mod availability;
+mod intents;
 mod limits;
 mod models;
 mod owners;

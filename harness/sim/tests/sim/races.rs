@@ -6,7 +6,7 @@ use circlet_core::{Bug, Command, Mark, NodeId, NodeSet, Protocol, Ring, Settings
 use circlet_sim::{Mail, Script};
 use circlet_workloads::Workload;
 
-use crate::{LEASE, finish, members, ranges, ring, watches};
+use crate::{LEASE, finish, intents, members, ranges, ring, watches};
 
 #[test]
 fn an_acknowledgement_from_before_a_view_change_does_not_count_after_it() {
@@ -344,7 +344,23 @@ fn a_returning_node_keeps_two_writes_for_which_there_is_one_receipt() {
 
 #[test]
 fn the_races_fail_with_their_bugs_planted() {
-    let races: [(Bug, fn()); 10] = [
+    let races: [(Bug, fn()); 14] = [
+        (
+            Bug::IntentAborted,
+            intents::a_put_whose_intent_may_be_staged_does_not_fail,
+        ),
+        (
+            Bug::YieldedIntentCounts,
+            intents::an_intent_that_went_with_its_locks_does_not_count,
+        ),
+        (
+            Bug::LateIntentStaged,
+            intents::a_repeated_intent_does_not_bring_an_old_value_back,
+        ),
+        (
+            Bug::HiddenIntentCounts,
+            intents::a_put_that_an_earlier_intent_hides_runs_again,
+        ),
         (
             Bug::MergeReachesFurthest,
             ranges::a_page_ends_where_the_shortest_answer_does,

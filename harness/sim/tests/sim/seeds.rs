@@ -78,6 +78,9 @@ fn planted_bugs_are_caught() {
         Bug::MergeReachesFurthest,
         Bug::WatchMissesEarlyChange,
         Bug::LateWatcherShares,
+        Bug::YieldedIntentCounts,
+        Bug::LateIntentStaged,
+        Bug::HiddenIntentCounts,
     ];
     for bug in Bug::ALL.iter().filter(|bug| !rare.contains(bug)) {
         plant(Some(*bug));

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::context::Context;
+use super::intent::Intent;
 use super::message::Message;
 use super::request::Request;
+use super::staged::Staged;
 use crate::claims::Claims;
 use crate::execute::Workspace;
 use crate::locks::{GrantId, Timestamp};
@@ -12,6 +14,11 @@ use crate::planted::planted;
 use crate::reading::{Merged, Merger, Reading, are_too_large};
 use crate::time::Backoff;
 use crate::{Instant, Items, Mark, NodeId, NodeSet, Outcome, TxnError, TxnId};
+
+const BLIND_OUTCOME: Outcome = Outcome {
+    guards_held: true,
+    reads: Vec::new(),
+};
 
 #[derive(Clone, Debug, Hash)]
 enum Step {
@@ -40,6 +47,8 @@ pub(super) struct Batch {
     pub(super) awaited: NodeSet,
     repeat: Backoff,
     step: Step,
+    /// With one, only a view change can undo the batch even while it locks.
+    intent: Option<Intent>,
 }
 
 /// Why a batch that has all its locks cannot run.
@@ -57,11 +66,14 @@ impl Batch {
         id: TxnId,
         requests: Vec<Request>,
         quorum: NodeSet,
+        may_intend: bool,
     ) -> Self {
         let claims = Claims::union(requests.iter().map(|request| &request.claims));
         let timestamps = requests.iter().map(|request| request.timestamp);
+        let intent = may_intend.then(|| Intent::of(id, &requests, &claims, quorum));
         let batch = Self {
             id,
+            intent: intent.flatten(),
             timestamp: timestamps.min().unwrap_or_default(),
             requests,
             began: cx.now(),
@@ -75,11 +87,19 @@ impl Batch {
             claims,
         };
         batch.solicit(cx);
+        if let Some(intent) = &batch.intent {
+            cx.send_all(quorum, Message::Intend(id, intent.writes.clone()));
+        }
         batch
     }
 
     pub(super) fn is_locking(&self) -> bool {
         matches!(self.step, Step::Locking { .. })
+    }
+
+    /// Whether it has left nothing at any replica that could take effect.
+    pub(super) fn is_harmless(&self) -> bool {
+        self.is_locking() && (self.intent.is_none() || planted!(IntentAborted))
     }
 
     pub(super) fn is_committed(&self, cx: &Context) -> bool {
@@ -145,6 +165,7 @@ impl Batch {
         } else if let Some(lacking) = lacking {
             cx.send_all(self.quorum, Message::Learn(lacking));
         }
+        let intended = self.intent.as_ref().map(|it| it.after(&highest.items));
         let mut workspace = Workspace::of(&self.claims, highest);
         let run = |request: &Request| workspace.run(&request.txn, cx.epoch());
         let mut results: Vec<_> = self.requests.iter().map(run).collect();
@@ -155,12 +176,13 @@ impl Batch {
         if falls_short {
             return Err(Setback::Shortfall);
         }
-        let writes: Items = workspace.into_writes().into();
+        let writes = intended.unwrap_or_else(|| workspace.into_writes().into());
         if !writes.is_empty() {
             (self.awaited, self.repeat) = (self.quorum, cx.backoff());
         }
         self.step = Step::Staging { writes, results };
         self.solicit(cx);
+        self.answer_if_intended(cx);
         Ok(())
     }
 
@@ -176,14 +198,60 @@ impl Batch {
             if !planted!(YieldedLockCounts) {
                 self.awaited.insert(from);
             }
+            if let Some(intent) = &mut self.intent {
+                intent.is_broken = !planted!(YieldedIntentCounts);
+            }
         }
         cx.send(from, Message::Yield(self.id, grant));
     }
 
-    pub(super) fn staged(&mut self, from: NodeId) {
-        if !self.is_locking() {
+    /// `txn` is this batch or its intent.
+    pub(super) fn staged(&mut self, cx: &mut Context, from: NodeId, txn: TxnId) {
+        if let Some(intent) = self.intent.as_mut().filter(|it| it.id == txn) {
+            intent.awaited.remove(from);
+            self.answer_if_intended(cx);
+        } else if txn == self.id && !self.is_locking() {
             self.awaited.remove(from);
         }
+    }
+
+    /// With all locks, and an intent on every disk, the batch will commit whatever happens.
+    fn answer_if_intended(&mut self, cx: &mut Context) {
+        let is_synced = |intent: &Intent| intent.awaited.is_empty() && !intent.is_broken;
+        let is_open = !self.is_locking() && !self.requests.is_empty();
+        if is_open && self.intent.as_ref().is_some_and(is_synced) {
+            cx.mark(Mark::AnsweredInOneRound);
+            self.answer(cx);
+        }
+    }
+
+    /// Ends a batch whose epoch has ended, when `staged` has all that the next view releases. Gives
+    /// back the requests that have had no effect.
+    pub(super) fn settle(mut self, cx: &mut Context, staged: &Staged) -> Vec<Request> {
+        let intent = self.intent.take().filter(|it| staged.contains(it.id));
+        if intent.is_none() && !staged.contains(self.id) {
+            cx.mark(Mark::InterruptedUpdateRetried);
+            return self.abort(cx);
+        }
+        cx.mark(Mark::InterruptedUpdateCommitted);
+        let mut hidden = Vec::new();
+        if let Some(Intent { id, writes, .. }) = intent {
+            cx.mark(Mark::IntentReleased);
+            // The write that hides it may have been acknowledged before this one was asked for.
+            let is_hidden = |request: &mut Request| {
+                let key = request.txn.first_written();
+                key.is_some_and(|key| staged.hides(id, key)) && !planted!(HiddenIntentCounts)
+            };
+            hidden.extend(self.requests.extract_if(.., is_hidden));
+            let results = vec![Ok(BLIND_OUTCOME); self.requests.len()];
+            self.step = Step::Staging { writes, results };
+        }
+        // Only this view's members are sure to have it.
+        match cx.quorums.members.len() >= cx.min_copies() {
+            true => self.answer(cx),
+            false => self.despair(cx),
+        }
+        hidden
     }
 
     /// Answers the clients of a committed batch, and lets its writes be seen.
@@ -197,7 +265,7 @@ impl Batch {
         }
     }
 
-    pub(super) fn answer(&mut self, cx: &mut Context) {
+    fn answer(&mut self, cx: &mut Context) {
         if let Step::Staging { results, .. } = &mut self.step {
             for (request, result) in self.requests.drain(..).zip(results.drain(..)) {
                 cx.answer(&request, result);
@@ -205,7 +273,7 @@ impl Batch {
         }
     }
 
-    /// Tells the clients of a staging batch that its fate is unknown. The batch goes on.
+    /// Tells the clients of a batch that is not harmless that its fate is unknown. The batch goes on.
     pub(super) fn despair(&mut self, cx: &mut Context) {
         for request in self.requests.drain(..) {
             let harmless = request.txn.is_query();

@@ -112,6 +112,7 @@ impl Fenced {
             }
             Message::Recall(txn, grant) => updates.recalled(cx, from, txn, grant),
             Message::Yield(txn, grant) => replica.take_back(cx, txn, grant),
+            Message::Intend(txn, writes) => replica.intend(cx, txn, writes),
             Message::Stage(txn, writes) => replica.stage(cx, txn, writes),
             Message::Staged(txn) => updates.staged(cx, from, txn),
             Message::Remind(txn) => replica.remind(cx, txn),

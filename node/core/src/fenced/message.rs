@@ -81,6 +81,9 @@ pub(crate) enum Message {
     WideGranted(TxnId, GrantId, Vec<Item>, Vec<Page>),
     Recall(TxnId, GrantId),
     Yield(TxnId, GrantId),
+    /// Follows the `Lock` of this batch. It is acknowledged as a `Stage` of the intent would be.
+    #[serde(rename = "i")]
+    Intend(TxnId, Items),
     #[serde(rename = "s")]
     Stage(TxnId, Items),
     #[serde(rename = "a")]
@@ -334,6 +337,7 @@ impl Message {
             Self::Changed(_) => "changed",
             Self::Recall(..) => "recall",
             Self::Yield(..) => "yield",
+            Self::Intend(..) => "intend",
             Self::Stage(..) => "stage",
             Self::Staged(_) => "staged",
             Self::Remind(_) => "remind",

@@ -4,7 +4,8 @@
 //! write quorum, and those members hold a read quorum.
 //!
 //! - An update ([`update`], [`batch`]) locks its keys at the members in a write quorum, runs once
-//!   at its coordinator, stages the results durably, and releases them.
+//!   at its coordinator, stages the results durably, and releases them. Puts and deletes can be
+//!   answered a round sooner, by an [`intent`].
 //! - A query ([`query`]) asks one read quorum. A [`replica`] answers when none of the keys has a
 //!   [`staged`] write, and only under a [`lease`].
 //! - A [`view`] says who the members are. When one fails, restarts or returns, [`succession`]
@@ -30,6 +31,7 @@ mod departure;
 mod dispatch;
 mod health;
 mod heartbeats;
+mod intent;
 mod lease;
 mod lifetimes;
 mod membership;
@@ -348,7 +350,7 @@ impl Fenced {
                 self.consider_view_change();
             }
             self.run_own_requests();
-            self.updates.flush(&mut self.cx);
+            self.updates.flush(&mut self.cx, self.health.sync_time);
             if self.cx.io.loopback.is_empty() && self.cx.answers.is_empty() {
                 break;
             }

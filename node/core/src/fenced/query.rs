@@ -57,7 +57,7 @@ impl Queries {
         let alone = cx.usable & cx.quorums.readers & NodeSet::of(cx.me());
         if cx.view().ring.has_read_quorum(alone)
             && request.watch().is_none()
-            && let Ok(mut reading) = replica.read(cx, &request.claims, true)
+            && let Ok(mut reading) = replica.read(cx, &request.claims, None)
         {
             cx.picker.count_read();
             reading.cut();

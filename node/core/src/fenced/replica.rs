@@ -2,6 +2,7 @@
 
 use super::changes::Changes;
 use super::context::{Context, Then};
+use super::intent::{intent_of, is_intent};
 use super::lifetimes::Lifetimes;
 use super::message::{Message, Refusal, RoundId, WatchId};
 use super::registrations::Registrations;
@@ -125,8 +126,27 @@ impl Replica {
     }
 
     pub(super) fn take_back(&mut self, cx: &mut Context, txn: TxnId, grant: GrantId) {
+        if self.locks.held(txn).is_some_and(|(held, _)| held == grant) {
+            let withdrawn = self.withdraw_intent(cx, txn);
+            cx.write(withdrawn);
+        }
         let notices = self.locks.take_back(txn, grant);
         self.notify(cx, notices);
+    }
+
+    /// An intent is staged only while its batch holds the locks, and has not got further.
+    pub(super) fn intend(&mut self, cx: &mut Context, txn: TxnId, writes: Items) {
+        let (intent, staged) = (intent_of(txn), &mut self.staged);
+        let is_over = staged.receipts.vouch_for(txn) && !planted!(LateIntentStaged);
+        if self.locks.held(txn).is_some()
+            && (is_intent(intent, &writes) && !is_over)
+            && !writes.iter().any(|(key, _)| staged.has_key(key))
+            && let Some(change) = staged.hold(intent, writes)
+        {
+            // It may have been replaced by then, which is as good.
+            let synced = Box::new(Message::Staged(intent));
+            cx.sync(vec![change], Then::Send(txn.1, synced));
+        }
     }
 
     pub(super) fn stage(&mut self, cx: &mut Context, txn: TxnId, writes: Items) {
@@ -134,14 +154,29 @@ impl Replica {
         if self.locks.held(txn).is_none() {
             return;
         }
-        match self.staged.hold(txn, writes) {
-            Some(change) if planted!(AckBeforeSync) => {
-                cx.write(vec![change]);
-                self.acknowledge(cx, txn);
-            }
-            Some(change) => cx.sync(vec![change], Then::Acknowledge(txn)),
-            None => self.remind(cx, txn),
+        let Some(change) = self.staged.hold(txn, writes) else {
+            return self.remind(cx, txn);
+        };
+        // In one write, so that a crash leaves one of the two.
+        let mut changes = self.withdraw_intent(cx, txn);
+        changes.push(change);
+        if planted!(AckBeforeSync) {
+            cx.write(changes);
+            self.acknowledge(cx, txn);
+        } else {
+            cx.sync(changes, Then::Acknowledge(txn));
         }
+    }
+
+    /// Gives the changes for storage.
+    fn withdraw_intent(&mut self, cx: &mut Context, txn: TxnId) -> Vec<Change> {
+        if !self.staged.has_intent(txn) {
+            return Vec::new();
+        }
+        for job in self.staged.remove(intent_of(txn)) {
+            self.run(cx, job);
+        }
+        vec![Change::Unstage(intent_of(txn))]
     }
 
     pub(super) fn remind(&mut self, cx: &mut Context, txn: TxnId) {
@@ -250,15 +285,17 @@ impl Replica {
     }
 
     /// What the claims hold, if this is an instant when none of it has a staged write, all is in
-    /// memory, and the lease holds.
+    /// memory, and the lease holds. A query has no `batch`.
     pub(super) fn read(
         &mut self,
         cx: &Context,
         claims: &Claims,
-        for_query: bool,
+        batch: Option<TxnId>,
     ) -> Result<Reading, Obstacle> {
         let staged = claims.keys.iter().find(|(key, _)| self.staged.has_key(key));
-        if let Some((key, _)) = staged.filter(|_| !planted!(ReadIgnoresStaged)) {
+        // Beside a batch's own intent, its keys have no staged write.
+        let is_own = || batch.is_some_and(|batch| self.staged.has_intent(batch));
+        if let Some((key, _)) = staged.filter(|_| !is_own() && !planted!(ReadIgnoresStaged)) {
             return Err(Obstacle::Staged(key.clone()));
         }
         // Nobody heeds the values of a node that is being rebuilt, and they could be too large.
@@ -279,7 +316,7 @@ impl Replica {
             true => self.read_ranges(claims, Allowance::new(room_beside(&items)))?,
             false => vec![Page::default(); claims.ranges.len()],
         };
-        self.reads_served += u64::from(for_query);
+        self.reads_served += u64::from(batch.is_none());
         Ok(Reading { items, pages })
     }
 
@@ -298,7 +335,11 @@ impl Replica {
     /// Answers as soon as the claims can be read. A read that `has_turn` is amid its scans.
     fn answer(&mut self, cx: &mut Context, mut asker: Asker, claims: Claims, has_turn: bool) {
         let keys = || claims.keys.iter().map(|(key, _)| key.clone()).collect();
-        let reply = match self.read(cx, &claims, matches!(asker, Asker::Query { .. })) {
+        let batch = match asker {
+            Asker::Query { .. } => None,
+            Asker::Update(txn, _) => Some(txn),
+        };
+        let reply = match self.read(cx, &claims, batch) {
             Ok(reading) => Ok(reading),
             Err(Obstacle::Staged(_)) if !claims.ranges.is_empty() && !asker.waits_again() => {
                 cx.mark(Mark::RangeBusy);

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use super::intent::{intent_of, is_intent};
 use super::message::Message;
 use super::receipts::Receipts;
 use super::replica::Job;
@@ -71,6 +72,22 @@ impl Staged {
 
     pub(super) fn has_key(&self, key: &Key) -> bool {
         self.keys.contains_key(key)
+    }
+
+    pub(super) fn has_intent(&self, batch: TxnId) -> bool {
+        let intent = intent_of(batch);
+        (self.get(intent)).is_some_and(|writes| is_intent(intent, writes))
+    }
+
+    /// Whether another intent of the same epoch outranks this one's write of `key`.
+    pub(super) fn hides(&self, intent: TxnId, key: &Key) -> bool {
+        let version_in = |writes: &Items| {
+            let place = writes.binary_search_by(|(own, _)| own.cmp(key));
+            place.ok().map(|place| writes[place].1.version)
+        };
+        let own = self.get(intent).and_then(version_in);
+        let mut rivals = self.writes.iter().filter(|(txn, _)| txn.0 == intent.0);
+        own.is_some() && rivals.any(|(_, rival)| version_in(&rival.writes) > own)
     }
 
     /// A key in `range` that has a staged write.

@@ -4,9 +4,11 @@
 //! end and then go together, so a hot key costs one sync for many updates.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::batch::{Batch, Setback};
 use super::context::Context;
+use super::intent::{BATCH_SLOTS, batch_of};
 use super::message::{Message, Refusal};
 use super::queue::{Busy, Queue};
 use super::receipts::SLOTS;
@@ -19,7 +21,8 @@ use crate::{Mark, NodeId, TxnError, TxnId};
 /// Further requests wait while this many batches make headway, so that batches grow with load.
 const LIVELY_BATCHES: usize = 4;
 /// The most batches, counting those that are stuck.
-const MAX_BATCHES: usize = SLOTS as usize;
+const MAX_BATCHES: usize = BATCH_SLOTS as usize;
+const MILLISECOND: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Updates {
@@ -27,8 +30,10 @@ pub(super) struct Updates {
     batches: BTreeMap<TxnId, Batch>,
     /// The claims of those batches.
     busy: Busy,
-    /// Batches that were staging when their epoch ended.
+    /// Batches that were not harmless when their epoch ended.
     interrupted: BTreeMap<TxnId, Batch>,
+    /// About the least time in which batches have lately got their locks.
+    round_trip: Option<Duration>,
 }
 
 impl Updates {
@@ -41,7 +46,7 @@ impl Updates {
     }
 
     /// Begins as many batches as may run.
-    pub(super) fn flush(&mut self, cx: &mut Context) {
+    pub(super) fn flush(&mut self, cx: &mut Context, sync_time: Duration) {
         while self.queue.has_untried() && self.has_room(cx) {
             let requests = self.queue.take_batch(&self.busy, cx.can_write());
             if requests.is_empty() {
@@ -60,7 +65,10 @@ impl Updates {
                 cx.me(),
                 cx.next_serial() * SLOTS + self.free_slot(),
             );
-            let batch = Batch::begin(cx, id, requests, quorum);
+            // An intent saves a round trip, and costs a sync.
+            let may_intend =
+                cx.view().is_version_2() && self.round_trip.is_none_or(|it| it >= sync_time);
+            let batch = Batch::begin(cx, id, requests, quorum, may_intend);
             self.busy.add(&batch.claims);
             self.batches.insert(id, batch);
         }
@@ -76,10 +84,17 @@ impl Updates {
     ) -> Option<Detour> {
         let batch = self.batch_or_release(cx, from, txn)?;
         match answer {
+            _ if !batch.is_locking() => {}
             // The earlier grants may hold a value whose tombstone has since been swept.
-            Ok(_) if batch.is_locking() && batch.is_overdue(cx.now()) => {}
+            Ok(_) if batch.is_overdue(cx.now()) => {}
             Ok(reading) => match batch.granted(cx, from, grant, reading) {
-                Ok(()) => self.commit_if_staged(cx, txn),
+                Ok(()) if batch.is_locking() => {}
+                Ok(()) => {
+                    let took = cx.now().since(batch.began);
+                    let least = self.round_trip.unwrap_or(took).min(took);
+                    self.round_trip = Some(least + (took - least).min(least + MILLISECOND) / 16);
+                    self.commit_if_staged(cx, txn);
+                }
                 Err(Setback::Shortfall) => {
                     cx.mark(Mark::RangeReadAgain);
                     let lone = self.split(cx, txn);
@@ -90,7 +105,7 @@ impl Updates {
                     cx.answer(&request, Err(TxnError::ReadTooLarge));
                 }
             },
-            Err(_) if !batch.is_locking() => {}
+            Err(_) if !batch.is_harmless() => {}
             Err(Refusal::NotNow | Refusal::Busy) => self.retry(cx, txn),
             Err(Refusal::TooLarge) => return self.split(cx, txn).map(Detour::ReadRepair),
         }
@@ -110,8 +125,8 @@ impl Updates {
     }
 
     pub(super) fn staged(&mut self, cx: &mut Context, from: NodeId, txn: TxnId) {
-        if let Some(batch) = self.batches.get_mut(&txn) {
-            batch.staged(from);
+        if let Some(batch) = self.batches.get_mut(&batch_of(txn)) {
+            batch.staged(cx, from, txn);
             self.commit_if_staged(cx, txn);
         }
     }
@@ -134,7 +149,7 @@ impl Updates {
 
     /// Moves batches that await locks from unusable members to other quorums.
     pub(super) fn adapt(&mut self, cx: &mut Context) {
-        for txn in self.locking(|batch| !batch.awaited.is_subset(cx.usable)) {
+        for txn in self.harmless(|batch| !batch.awaited.is_subset(cx.usable)) {
             cx.mark(Mark::UpdateChangedQuorum);
             self.retry(cx, txn);
         }
@@ -144,7 +159,7 @@ impl Updates {
     /// Repeats and gives up.
     pub(super) fn tick(&mut self, cx: &mut Context) {
         let now = cx.now();
-        for txn in self.locking(|batch| batch.is_overdue(now)) {
+        for txn in self.harmless(|batch| batch.is_overdue(now)) {
             self.retry(cx, txn);
         }
         self.batches
@@ -164,7 +179,7 @@ impl Updates {
 
     /// Fails every request, as the node cannot finish any soon.
     pub(super) fn fail_all(&mut self, cx: &mut Context) {
-        for txn in self.locking(|_| true) {
+        for txn in self.harmless(|_| true) {
             self.retry(cx, txn);
         }
         self.batches
@@ -178,7 +193,7 @@ impl Updates {
 
     /// Called once the node is in the next epoch.
     pub(super) fn leave_epoch(&mut self, cx: &mut Context, still_a_member: bool) {
-        for txn in self.locking(|_| true) {
+        for txn in self.harmless(|_| true) {
             self.retry(cx, txn);
         }
         self.interrupted.append(&mut self.batches);
@@ -193,18 +208,8 @@ impl Updates {
     /// This node has been a member all along and has not released these batches, so one that is
     /// not among them is lost for good and can safely run again.
     pub(super) fn settle_interrupted(&mut self, cx: &mut Context, replica: &Replica) {
-        for (txn, mut batch) in std::mem::take(&mut self.interrupted) {
-            if replica.staged.contains(txn) {
-                cx.mark(Mark::InterruptedUpdateCommitted);
-                // Only this view's members are sure to have it.
-                match cx.quorums.members.len() >= cx.min_copies() {
-                    true => batch.answer(cx),
-                    false => batch.despair(cx),
-                }
-            } else {
-                cx.mark(Mark::InterruptedUpdateRetried);
-                self.queue.put_back(batch.abort(cx));
-            }
+        for batch in std::mem::take(&mut self.interrupted).into_values() {
+            self.queue.put_back(batch.settle(cx, &replica.staged));
         }
     }
 
@@ -237,11 +242,11 @@ impl Updates {
             && self.batches.values().filter(lively).count() < LIVELY_BATCHES
     }
 
-    fn locking(&self, chosen: impl Fn(&Batch) -> bool) -> Vec<TxnId> {
+    fn harmless(&self, chosen: impl Fn(&Batch) -> bool) -> Vec<TxnId> {
         let batches = self
             .batches
             .iter()
-            .filter(|(_, batch)| batch.is_locking() && chosen(batch));
+            .filter(|(_, batch)| batch.is_harmless() && chosen(batch));
         batches.map(|(txn, _)| *txn).collect()
     }
 
