@@ -156,12 +156,15 @@ impl Subject {
     }
 }
 
-/// One client at a time, so that no handshake falls into the measured time or is turned away.
+/// One client at a time, so that none is turned away. The first connects to every node. The others
+/// begin with one connection, as separate programs do.
 async fn connect(clients: Vec<Client>) -> Target {
-    let mut is_whole = true;
-    for client in &clients {
-        // A node that is down would cost each client a time-out.
-        is_whole = is_whole && client.survey().await.values().all(Result::is_ok);
+    clients[0].survey().await;
+    for client in &clients[1..] {
+        // A cluster that is down would cost each client a time-out.
+        if client.execute(Txn::default()).await.is_err() {
+            break;
+        }
     }
     Target::Circlet(clients)
 }

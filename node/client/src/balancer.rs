@@ -1,8 +1,6 @@
 //! Whose turn it is to coordinate. Calls that go to the same node share packets, rounds and syncs.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -10,25 +8,38 @@ use circlet_core::Txn;
 use rustc_hash::FxBuildHasher;
 use tokio::time::Instant;
 
-/// Queries go to one node for this long. If it takes longer to answer, several work at once.
+/// Queries that overlap go to one node for this long. If it takes longer to answer, several work at once.
 const QUERY_TURN: Duration = Duration::from_millis(4);
+/// Others stay for so many calls. Each call then carries the acknowledgement of the last reply.
+const LONE_QUERY_TURN: u32 = 4096;
 
 /// With so many updates under way, batches are full, and further ones go to their keys' nodes.
 const UPDATES_TOGETHER: usize = 1024;
+/// Updates that are further apart go where the queries do, so that an idle client has one connection.
+const RARE: Duration = Duration::from_millis(250);
 
-pub(super) struct Balancer {
-    /// The turn of queries, and when it ends.
-    queries: Mutex<(usize, Instant)>,
+pub(super) struct Balancer(Mutex<Turns>);
+
+struct Turns {
+    /// Where queries go. A client that begins with an update stays at that key's node.
+    home: Option<usize>,
+    /// When its turn ends, and how many queries it has had that overlapped no other.
+    ends: Instant,
+    lone: u32,
     /// The turn of the update that found no other under way.
-    leading: AtomicUsize,
+    leading: usize,
+    last_update: Option<Instant>,
 }
 
 impl Balancer {
     pub(super) fn new() -> Self {
-        Self {
-            queries: Mutex::new((rand::random::<u16>().into(), Instant::now())),
-            leading: AtomicUsize::new(0),
-        }
+        Self(Mutex::new(Turns {
+            home: None,
+            ends: Instant::now(),
+            lone: 0,
+            leading: 0,
+            last_update: None,
+        }))
     }
 
     /// Picks a node, by its remainder. `pressure` counts the calls of this kind, with this one, and
@@ -37,20 +48,25 @@ impl Balancer {
     /// An update joins those under way. If there are none its key decides, so that the updates of
     /// a hot key meet at one node even if they come from many clients.
     pub(super) fn take(&self, txn: &Txn, pressure: usize, now: Instant) -> usize {
+        let turns = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(key) = txn.first_written() else {
-            let (turn, end) = &mut *self.queries.lock().unwrap_or_else(PoisonError::into_inner);
-            if now >= *end {
-                (*turn, *end) = (turn.wrapping_add(1), now + QUERY_TURN);
+            let home = (turns.home).get_or_insert_with(|| rand::random::<u16>().into());
+            turns.lone += u32::from(pressure == 1);
+            if turns.lone > LONE_QUERY_TURN || (pressure > 1 && now >= turns.ends) {
+                *home = home.wrapping_add(1);
+                (turns.ends, turns.lone) = (now + QUERY_TURN, 0);
             }
-            return *turn;
+            return *home;
         };
         let own = FxBuildHasher.hash_one(key) as usize;
+        let is_rare = (turns.last_update.replace(now)).is_none_or(|last| now - last > RARE);
         match pressure {
-            1 => self.leading.store(own, Relaxed),
-            2..=UPDATES_TOGETHER => return self.leading.load(Relaxed),
-            _ => {}
+            1 if is_rare => turns.leading = *turns.home.get_or_insert(own),
+            1 => turns.leading = own,
+            2..=UPDATES_TOGETHER => {}
+            _ => return own,
         }
-        own
+        turns.leading
     }
 }
 
@@ -65,9 +81,21 @@ mod tests {
         let (balancer, query) = (Balancer::new(), Txn::new([Op::Read("a".into())]));
         let (start, mut calls) = (Instant::now(), [0; 3]);
         for tenths in 0..300 {
-            calls[balancer.take(&query, 1, start + QUERY_TURN * tenths / 10) % 3] += 1;
+            calls[balancer.take(&query, 2, start + QUERY_TURN * tenths / 10) % 3] += 1;
         }
         assert_eq!(calls, [100; 3]);
+    }
+
+    #[test]
+    fn a_client_with_little_to_do_keeps_to_one_node_but_not_for_ever() {
+        let [query, update] = [Op::Read, Op::Delete].map(|op| Txn::new([op("a".into())]));
+        let (balancer, start) = (Balancer::new(), Instant::now());
+        let take = |txn, second: u32| balancer.take(txn, 1, start + 4 * RARE * second);
+        let home = take(&query, 0);
+        for second in 1..LONE_QUERY_TURN {
+            assert_eq!([take(&query, second), take(&update, second)], [home; 2]);
+        }
+        assert_eq!(take(&query, LONE_QUERY_TURN), home + 1);
     }
 
     #[test]

@@ -13,6 +13,9 @@ use tokio::time::Instant;
 /// The pause between two looks, while calls are open.
 pub(super) const LOOK_EVERY: Duration = Duration::from_millis(10);
 
+/// A living node acknowledges a packet within 25 ms, so an earlier ping would mostly be in vain.
+const PING_AFTER: Duration = Duration::from_millis(30);
+
 /// How long a call may wait.
 #[derive(Clone, Copy)]
 pub(super) struct Patience {
@@ -48,6 +51,8 @@ pub(super) struct Calls {
     waiting: FxHashMap<CallId, oneshot::Sender<Reply>>,
     clock: Watched,
     answered: Watched,
+    /// When the last packet came.
+    heard: Watched,
     /// When the node was asked for a packet, if it has sent none since.
     pinged: Option<Watched>,
     is_deaf: bool,
@@ -124,7 +129,7 @@ impl Calls {
         let clock = self.clock;
         self.clock += LOOK_EVERY;
         if got_packet {
-            (self.pinged, self.is_deaf) = (None, false);
+            (self.heard, self.pinged, self.is_deaf) = (clock, None, false);
         }
         let mut must_ping = false;
         self.open.retain(|_, call| {
@@ -137,7 +142,7 @@ impl Calls {
                     since(pinged) >= silence.abandon
                 }
                 (Some(_), None) => {
-                    must_ping = !got_packet;
+                    must_ping |= since(self.heard) >= PING_AFTER;
                     false
                 }
             };
@@ -210,7 +215,7 @@ mod tests {
     #[test]
     fn an_update_waits_for_a_living_node_and_not_for_a_dead_one() {
         assert_eq!(looks(Some(SILENCE), false, answers_pings), (100, None));
-        assert_eq!(looks(Some(SILENCE), false, |_, _| false), (50, Some(4)));
+        assert_eq!(looks(Some(SILENCE), false, |_, _| false), (53, Some(7)));
     }
 
     #[test]

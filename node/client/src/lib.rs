@@ -69,7 +69,7 @@ use self::route::Route;
 pub use self::snapshot::Snapshot;
 pub use self::waiting::{KeyWatch, RangeWatch};
 
-/// A connection ends after this long without a packet, and is kept alive four times as often.
+/// A connection ends after this long without a packet, and is kept alive twice as often.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Stands in for longer spans, such as `Duration::MAX`, which would overflow.
@@ -140,7 +140,7 @@ impl Client {
         nodes: Vec<(NodeId, String)>,
         options: ClientOptions,
     ) -> Result<Self, Error> {
-        let config = quic::client_config(credentials, IDLE_TIMEOUT, Some(IDLE_TIMEOUT / 4))?;
+        let config = quic::client_config(credentials, IDLE_TIMEOUT, Some(IDLE_TIMEOUT / 2))?;
         let cooldowns = Arc::new(Cooldowns::new(nodes.len()));
         let route = |(index, (node, address))| {
             let cooldowns = cooldowns.clone();

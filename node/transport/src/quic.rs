@@ -167,7 +167,11 @@ fn transport(idle: Duration) -> TransportConfig {
     reason = "it only lacks post-quantum key exchange, and needs just a C compiler"
 )]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    use rustls::crypto::ring::{default_provider, kx_group};
+    let mut provider = default_provider();
+    // The quickest first.
+    provider.kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(provider)
 }
 
 fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, Error> {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use circlet_hosts::Site;
 use rcgen::{
     BasicConstraints, Certificate, CertificateParams, CertifiedIssuer, DnType,
-    ExtendedKeyUsagePurpose, IsCa, KeyPair,
+    ExtendedKeyUsagePurpose, IsCa, KeyPair, PKCS_ECDSA_P256_SHA256,
 };
 use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
@@ -31,7 +31,8 @@ impl Authority {
         let name = "Circlet test authority";
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate()?)?;
+        let issuer =
+            CertifiedIssuer::self_signed(params, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)?;
         Ok(Self(issuer))
     }
 
@@ -66,7 +67,10 @@ impl Authority {
     }
 
     fn issue(&self, names: Vec<String>) -> Result<(Certificate, KeyPair)> {
-        let (mut params, key) = (CertificateParams::new(names)?, KeyPair::generate()?);
+        let (mut params, key) = (
+            CertificateParams::new(names)?,
+            KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?,
+        );
         params.extended_key_usages = vec![
             ExtendedKeyUsagePurpose::ServerAuth,
             ExtendedKeyUsagePurpose::ClientAuth,

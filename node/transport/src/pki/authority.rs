@@ -14,6 +14,11 @@ use crate::Error;
 
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
 
+/// On P-256, since a handshake with rcgen's usual P-384 takes ten times as long.
+fn new_key() -> Result<KeyPair, Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(Error::certificate)
+}
+
 /// A cluster's certificate authority. Whoever has its key can act as any node.
 ///
 /// Its own certificate does not expire, as its key is what identifies the cluster.
@@ -26,7 +31,7 @@ pub struct Authority {
 impl Authority {
     /// Makes the authority of a new cluster.
     pub fn new() -> Result<Self, Error> {
-        let key = KeyPair::generate().map_err(Error::certificate)?;
+        let key = new_key()?;
         let cert = own_params().self_signed(&key).map_err(Error::certificate)?;
         Ok(Self::with(cert.pem(), key))
     }
@@ -133,7 +138,7 @@ impl Authority {
     }
 
     fn sign(&self, name: &str, mut params: CertificateParams) -> Result<Credentials, Error> {
-        let key = KeyPair::generate().map_err(Error::certificate)?;
+        let key = new_key()?;
         params.distinguished_name.push(DnType::CommonName, name);
         params.serial_number = Some(Issued::now().serial_number().into());
         // The start stays far in the past, so a clock that is behind locks nobody out.
