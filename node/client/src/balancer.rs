@@ -15,8 +15,10 @@ const LONE_QUERY_TURN: u32 = 4096;
 
 /// With so many updates under way, batches are full, and further ones go to their keys' nodes.
 const UPDATES_TOGETHER: usize = 1024;
-/// Updates that are further apart go where the queries do, so that an idle client has one connection.
+/// Updates that are further apart, or fewer among the last 32 calls, go where the queries do. They
+/// seldom contend, and one connection costs less than several.
 const RARE: Duration = Duration::from_millis(250);
+const FEW: u32 = 8;
 
 pub(super) struct Balancer(Mutex<Turns>);
 
@@ -28,7 +30,9 @@ struct Turns {
     lone: u32,
     /// The turn of the update that found no other under way.
     leading: usize,
-    last_update: Option<Instant>,
+    last_update: Instant,
+    /// A bit for each of the last calls, which is set for an update.
+    kinds: u32,
 }
 
 impl Balancer {
@@ -38,7 +42,8 @@ impl Balancer {
             ends: Instant::now(),
             lone: 0,
             leading: 0,
-            last_update: None,
+            last_update: Instant::now(),
+            kinds: 0,
         }))
     }
 
@@ -49,7 +54,9 @@ impl Balancer {
     /// a hot key meet at one node even if they come from many clients.
     pub(super) fn take(&self, txn: &Txn, pressure: usize, now: Instant) -> usize {
         let turns = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(key) = txn.first_written() else {
+        let written = txn.first_written();
+        turns.kinds = turns.kinds << 1 | u32::from(written.is_some());
+        let Some(key) = written else {
             let home = (turns.home).get_or_insert_with(|| rand::random::<u16>().into());
             turns.lone += u32::from(pressure == 1);
             if turns.lone > LONE_QUERY_TURN || (pressure > 1 && now >= turns.ends) {
@@ -59,7 +66,8 @@ impl Balancer {
             return *home;
         };
         let own = FxBuildHasher.hash_one(key) as usize;
-        let is_rare = (turns.last_update.replace(now)).is_none_or(|last| now - last > RARE);
+        let last = std::mem::replace(&mut turns.last_update, now);
+        let is_rare = now - last > RARE || turns.kinds.count_ones() < FEW;
         match pressure {
             1 if is_rare => turns.leading = *turns.home.get_or_insert(own),
             1 => turns.leading = own,
@@ -99,9 +107,21 @@ mod tests {
     }
 
     #[test]
+    fn a_busy_reader_sends_its_few_updates_where_it_reads() {
+        let [query, update] = [Op::Read, Op::Delete].map(|op| Txn::new([op("a".into())]));
+        let (balancer, now) = (Balancer::new(), Instant::now());
+        let home = balancer.take(&query, 1, now);
+        for call in 0..1000 {
+            let txn = if call % 10 == 0 { &update } else { &query };
+            assert_eq!(balancer.take(txn, 1, now), home);
+        }
+    }
+
+    #[test]
     fn updates_go_together_only_while_they_overlap_and_are_not_too_many() {
         let [a, b] = ["a", "b"].map(|key| Txn::new([Op::Delete(key.into())]));
         let (balancer, now) = (Balancer::new(), Instant::now());
+        (0..FEW).for_each(|_| _ = balancer.take(&a, 1, now));
         let (alone, first) = (balancer.take(&b, 1, now), balancer.take(&a, 1, now));
         assert_ne!(first, alone);
         assert_eq!(balancer.take(&b, 2, now), first);
