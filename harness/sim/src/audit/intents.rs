@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use circlet_core::{Item, Items, Key, TxnId};
+use circlet_core::{Change, Epoch, Item, Items, Key, NodeId, TxnId};
 
 use super::ledger::{Fate, Ledger};
 use super::shelf::DRAFTED;
@@ -33,6 +33,25 @@ impl Ledger {
     /// The records of which one must be kept, for each update that is acknowledged and not committed.
     pub(crate) fn promised(&self) -> impl Iterator<Item = [TxnId; 2]> {
         self.promised.iter().map(|it| [*it, intent_of(*it)])
+    }
+
+    /// Takes a write of a node in `epoch`. An intent that goes in its own epoch is no longer a copy,
+    /// unless its update takes its place in the same write.
+    pub(crate) fn note_withdrawals(&mut self, node: NodeId, epoch: Epoch, changes: &[Change]) {
+        let stages =
+            |txn| (changes.iter()).any(|it| matches!(it, Change::Stage(own, _) if *own == txn));
+        for change in changes {
+            if let Change::Stage(txn, _) | Change::Unstage(txn) = change
+                && let Some(record) = self.updates.get_mut(txn)
+            {
+                let update = update_of(*txn, &record.writes);
+                if stages(*txn) {
+                    record.withdrawn_by.remove(node);
+                } else if update != *txn && txn.0 == epoch && !stages(update) {
+                    record.withdrawn_by.insert(node);
+                }
+            }
+        }
     }
 
     /// Takes the acknowledgement of a write of `key`, and says whether its update has an intent.

@@ -26,6 +26,8 @@ pub(super) struct Update {
     pub(super) writes: Items,
     first_staged: Duration,
     synced_by: NodeSet,
+    /// The nodes that have dropped this intent with its locks.
+    pub(super) withdrawn_by: NodeSet,
     pub(super) fate: Fate,
 }
 
@@ -84,6 +86,7 @@ impl Ledger {
             writes: writes.clone(),
             first_staged: now,
             synced_by: NodeSet::EMPTY,
+            withdrawn_by: NodeSet::EMPTY,
             fate,
         };
         self.updates.insert(txn, update);
@@ -161,7 +164,8 @@ impl Ledger {
     }
 
     pub(super) fn synced_by(&self, txn: TxnId) -> NodeSet {
-        self.records(txn).flat_map(|it| it.synced_by).collect()
+        let copies = |it: &Update| it.synced_by - it.withdrawn_by;
+        self.records(txn).flat_map(copies).collect()
     }
 
     /// An update is acknowledged or applied only once every member of a write quorum has synced

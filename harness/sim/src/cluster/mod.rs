@@ -382,6 +382,8 @@ impl Cluster {
                         for change in changes {
                             self.audit(|cluster| cluster.check_change(id, change));
                         }
+                        let epoch = self.machine(id).epoch;
+                        self.books().ledger.note_withdrawals(id, epoch, changes);
                     }
                     self.machine_mut(id).disk.submit(request);
                     return Some(Effect::Disk { sync });

@@ -1,6 +1,6 @@
 //! Puts that are answered after one round.
 
-use circlet_core::{Command, Mark, Settings};
+use circlet_core::{Bug, Command, Mark, Settings, plant};
 use circlet_sim::{Mail, Script};
 use circlet_workloads::Workload;
 
@@ -20,6 +20,14 @@ fn change_view(cluster: &mut Script) {
     cluster.command(1, Command::Renew(epoch));
     let has_changed = |it: &Script| it.status(1).epoch > epoch && it.status(1).serving;
     assert!(cluster.pass_until(LEASE * 3, has_changed));
+}
+
+/// Why a race fails with a bug planted.
+fn complaint(bug: Bug, race: fn()) -> String {
+    plant(Some(bug));
+    let result = std::panic::catch_unwind(race);
+    plant(None);
+    *result.unwrap_err().downcast().unwrap()
 }
 
 #[test]
@@ -109,4 +117,11 @@ pub(crate) fn a_put_that_an_earlier_intent_hides_runs_again() {
     assert!(cluster.is_ok(second));
     assert_eq!(read(&mut cluster, 3), "2");
     finish(cluster, 3);
+}
+
+#[test]
+fn the_auditor_counts_no_copy_of_an_intent_that_was_withdrawn() {
+    let race = an_intent_that_went_with_its_locks_does_not_count;
+    let complaint = complaint(Bug::YieldedIntentCounts, race);
+    assert!(complaint.contains("had synced it"), "{complaint}");
 }
