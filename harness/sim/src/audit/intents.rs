@@ -1,5 +1,6 @@
 //! The ledger's pages on intents: writes that are acknowledged before they have their version.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use circlet_core::{Change, Epoch, Item, Items, Key, NodeId, TxnId};
@@ -65,6 +66,10 @@ impl Ledger {
         let Some(intent) = self.intent(update) else {
             return Ok(false);
         };
+        // One that is acknowledged in its own epoch had all locks, and so came before the other.
+        if own_view.is_none() && self.hidden.contains(&(intent, key.clone())) {
+            return Err("another intent hides it".into());
+        }
         let fate = |txn| self.updates.get(&txn).map(|it| it.fate);
         if [update, intent].map(fate).contains(&Some(Fate::Committed)) {
             return Ok(true);
@@ -91,8 +96,14 @@ impl Ledger {
         let (mut intents, others): (Vec<_>, Vec<_>) = earlier.copied().partition(is_intent);
         intents.sort_by_key(|txn| self.updates[txn].writes[0].1.version);
         if !intents.is_empty() {
-            for txn in &intents {
+            let mut outranked = BTreeSet::new();
+            for txn in intents.iter().rev() {
                 self.take_versions(*txn)?;
+                for (key, _) in self.updates[txn].writes.iter() {
+                    if !outranked.insert(key.clone()) {
+                        self.hidden.insert((*txn, key.clone()));
+                    }
+                }
             }
             for txn in others.into_iter().chain(intents) {
                 self.commit(now, txn, view)?;

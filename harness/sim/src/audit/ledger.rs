@@ -45,6 +45,8 @@ pub(crate) struct Ledger {
     pub(super) open: Vec<TxnId>,
     /// The updates that were acknowledged by their intent, and have yet to commit.
     pub(super) promised: BTreeSet<TxnId>,
+    /// The writes of released intents that another one outranked, so that nobody saw them.
+    pub(super) hidden: BTreeSet<(TxnId, Key)>,
     authors: FxHashMap<(Key, Version), TxnId>,
     /// Each coordinator's last update of each key.
     last: FxHashMap<(NodeId, Key), TxnId>,

@@ -125,3 +125,10 @@ fn the_auditor_counts_no_copy_of_an_intent_that_was_withdrawn() {
     let complaint = complaint(Bug::YieldedIntentCounts, race);
     assert!(complaint.contains("had synced it"), "{complaint}");
 }
+
+#[test]
+fn the_auditor_takes_no_acknowledgement_of_a_hidden_intent() {
+    let race = a_put_that_an_earlier_intent_hides_runs_again;
+    let complaint = complaint(Bug::HiddenIntentCounts, race);
+    assert!(complaint.contains("hides it"), "{complaint}");
+}
