@@ -120,6 +120,20 @@ pub(crate) fn a_put_that_an_earlier_intent_hides_runs_again() {
 }
 
 #[test]
+fn a_put_whose_outcome_is_unknown_may_follow_a_later_one() {
+    let mut cluster = registers("majority:3");
+    cluster.lose(Mail::named("lock").from(&[1]));
+    let unknown = cluster.submit_to(&[1, 2], "write x 1");
+    cluster.pass(LEASE * 5);
+    assert_eq!(cluster.reads(unknown), "info");
+    let later = cluster.submit_to(&[3, 2], "write x 2");
+    assert!(cluster.is_ok(later));
+    change_view(&mut cluster);
+    assert_eq!(read(&mut cluster, 3), "1");
+    finish(cluster, 3);
+}
+
+#[test]
 fn the_auditor_counts_no_copy_of_an_intent_that_was_withdrawn() {
     let race = an_intent_that_went_with_its_locks_does_not_count;
     let complaint = complaint(Bug::YieldedIntentCounts, race);
