@@ -1,8 +1,9 @@
 //! The ledger's pages on intents: writes that are acknowledged before they have their version.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use circlet_core::{Item, Items, Key, TxnId};
+use circlet_core::{Change, Epoch, Item, Items, Key, NodeId, TxnId};
 
 use super::ledger::{Fate, Ledger};
 use super::shelf::DRAFTED;
@@ -35,6 +36,25 @@ impl Ledger {
         self.promised.iter().map(|it| [*it, intent_of(*it)])
     }
 
+    /// Takes a write of a node in `epoch`. An intent that goes in its own epoch is no longer a copy,
+    /// unless its update takes its place in the same write.
+    pub(crate) fn note_withdrawals(&mut self, node: NodeId, epoch: Epoch, changes: &[Change]) {
+        let stages =
+            |txn| (changes.iter()).any(|it| matches!(it, Change::Stage(own, _) if *own == txn));
+        for change in changes {
+            if let Change::Stage(txn, _) | Change::Unstage(txn) = change
+                && let Some(record) = self.updates.get_mut(txn)
+            {
+                let update = update_of(*txn, &record.writes);
+                if stages(*txn) {
+                    record.withdrawn_by.remove(node);
+                } else if update != *txn && txn.0 == epoch && !stages(update) {
+                    record.withdrawn_by.insert(node);
+                }
+            }
+        }
+    }
+
     /// Takes the acknowledgement of a write of `key`, and says whether its update has an intent.
     /// Within its epoch that must be on a write quorum's disks, and later it must have been kept.
     pub(super) fn acknowledge_intent(
@@ -46,6 +66,10 @@ impl Ledger {
         let Some(intent) = self.intent(update) else {
             return Ok(false);
         };
+        // One that is acknowledged in its own epoch had all locks, and so came before the other.
+        if own_view.is_none() && self.hidden.contains(&(intent, key.clone())) {
+            return Err("another intent hides it".into());
+        }
         let fate = |txn| self.updates.get(&txn).map(|it| it.fate);
         if [update, intent].map(fate).contains(&Some(Fate::Committed)) {
             return Ok(true);
@@ -72,8 +96,14 @@ impl Ledger {
         let (mut intents, others): (Vec<_>, Vec<_>) = earlier.copied().partition(is_intent);
         intents.sort_by_key(|txn| self.updates[txn].writes[0].1.version);
         if !intents.is_empty() {
-            for txn in &intents {
+            let mut outranked = BTreeSet::new();
+            for txn in intents.iter().rev() {
                 self.take_versions(*txn)?;
+                for (key, _) in self.updates[txn].writes.iter() {
+                    if !outranked.insert(key.clone()) {
+                        self.hidden.insert((*txn, key.clone()));
+                    }
+                }
             }
             for txn in others.into_iter().chain(intents) {
                 self.commit(now, txn, view)?;
