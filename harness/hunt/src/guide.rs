@@ -226,11 +226,10 @@ impl Guide {
 
     /// Each workload begins with the settings that `circlet run` has.
     fn open(&mut self, mix: &mut Mix) {
-        mix.pace = OPENING_PACE;
+        (mix.pace, mix.clients) = (OPENING_PACE, CLIENTS[0].0);
         if let Some(workload) = self.unopened.pop() {
             mix.workload = workload;
             (mix.read_fraction, mix.key_count) = (READ_FRACTIONS[0].0, KEY_COUNTS[0].0);
-            mix.clients = CLIENTS[0].0;
         }
     }
 

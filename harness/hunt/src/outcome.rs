@@ -32,6 +32,7 @@ impl Doubt {
     pub(crate) const REFUSED: &str = "refused";
     pub(crate) const FAILED: &str = "failed";
     pub(crate) const OVERDUE: &str = "overdue";
+    pub(crate) const STARVED: &str = "nothing-succeeded";
     const UNDECIDED: &str = "undecided";
 
     /// For when no test could run at all.

@@ -18,6 +18,8 @@ use crate::trial::Trial;
 
 /// After this many tests in a row that could not run, fewer run at once. If only one did, the hunt ends.
 const MOST_FAILED_STARTS: usize = 3;
+/// After this many tests in a row in which almost nothing succeeded, fewer run at once too.
+const MOST_STARVED: usize = 3;
 /// The share of the remaining time that one shrink leaves for finding other causes.
 const SPARED: f64 = 0.35;
 
@@ -44,6 +46,7 @@ pub(crate) struct Search<'a, L> {
     failures: VecDeque<(Trial, Outcome, Duration)>,
     has_run: bool,
     failed_starts: usize,
+    starved: usize,
     obstacle: Option<Doubt>,
 }
 
@@ -58,6 +61,7 @@ impl<'a, L: Lab> Search<'a, L> {
             failures: VecDeque::new(),
             has_run: false,
             failed_starts: 0,
+            starved: 0,
             obstacle: None,
         }
     }
@@ -168,6 +172,7 @@ impl<'a, L: Lab> Search<'a, L> {
             Some(doubt) if mix.strikes.is_empty() => self.give_up_if_hopeless(&mix.workload, doubt),
             _ => {}
         }
+        self.count_starved(&mix, &outcome);
         if !outcome.symptoms.is_empty() {
             self.failures.push_back((trial, outcome, at));
         }
@@ -176,13 +181,35 @@ impl<'a, L: Lab> Search<'a, L> {
     /// The tests may be in each other's way, for want of processors or over a fixed port.
     fn count_failed_start(&mut self) {
         self.failed_starts += 1;
-        if self.failed_starts >= MOST_FAILED_STARTS && self.lab.jobs() > 1 {
-            self.lab.halve_jobs();
+        if self.failed_starts >= MOST_FAILED_STARTS && self.make_room("tests fail to start") {
             self.failed_starts = 0;
-            let jobs = self.lab.jobs();
-            self.lab
-                .note(&format!("tests fail to start; tests at once: {jobs}"));
         }
+    }
+
+    /// Without faults, only a machine that is too busy explains that.
+    fn count_starved(&mut self, mix: &Mix, outcome: &Outcome) {
+        match &outcome.doubt {
+            None => self.starved = 0,
+            Some(doubt) if doubt.kind == Doubt::STARVED && mix.strikes.is_empty() => {
+                self.starved += 1
+            }
+            Some(_) => {}
+        }
+        if self.starved >= MOST_STARVED {
+            self.starved = 0;
+            self.make_room("almost nothing succeeds");
+        }
+    }
+
+    /// Halves the tests that run at once, if there are several.
+    fn make_room(&self, why: &str) -> bool {
+        let has_several = self.lab.jobs() > 1;
+        if has_several {
+            self.lab.halve_jobs();
+            let jobs = self.lab.jobs();
+            self.lab.note(&format!("{why}; tests at once: {jobs}"));
+        }
+        has_several
     }
 
     /// A system may list workloads that its client cannot run.

@@ -1,7 +1,7 @@
 //! Hunts in made-up systems, whose bugs are functions of the test and whose time is counted.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use circlet_checker::{Level, Verdict};
@@ -79,7 +79,13 @@ impl Lab for Pretence {
         self.trials.borrow_mut().push(trial.clone());
         let mut signs = (self.bugs)(trial);
         signs.retain(|&(_, chance)| self.rng.borrow_mut().random_bool(chance));
-        let doubts = [Doubt::FAILED, Doubt::OVERDUE, "client-broken", "no-effect"];
+        let doubts = [
+            Doubt::FAILED,
+            Doubt::OVERDUE,
+            Doubt::STARVED,
+            "client-broken",
+            "no-effect",
+        ];
         Some(match signs.first() {
             Some((kind, _)) if doubts.contains(kind) => {
                 Outcome::without_results(kind, "why".into())
@@ -216,6 +222,31 @@ fn a_sound_system_gets_every_workload_without_faults_first_and_then_every_fault(
 }
 
 #[test]
+fn one_of_four_tests_is_always_a_race_and_every_workload_gets_a_trickle() {
+    let strategy = Strategy {
+        seed: 1,
+        most_findings: 1,
+        shrinks: false,
+        is_uniform: false,
+    };
+    let mut guide = Guide::new(space(), &strategy);
+    let (mut running, mut trickled) = (VecDeque::new(), BTreeSet::new());
+    for number in 0..60 {
+        let (mix, trial) = guide.next(4, SECOND, 600 * SECOND).unwrap();
+        let is_paced = trial.flags.iter().any(|it| it == "--rate");
+        let is_calm = mix.strikes.is_empty();
+        trickled.extend((is_calm && is_paced).then_some(trial.workload));
+        running.push_back((mix, is_calm && !is_paced));
+        if running.len() == 4 {
+            let races = running.iter().filter(|it| it.1).count();
+            assert!(races == 1 || number < 8, "{races} at test {number}");
+            guide.learn(&running.pop_front().unwrap().0, &Outcome::default());
+        }
+    }
+    assert_eq!(trickled.len(), 3);
+}
+
+#[test]
 fn one_bug_with_many_symptoms_is_one_finding_with_the_plainest_fault() {
     let bugs: Bugs = |trial| {
         let symptoms: &[_] = match trial.workload.as_str() {
@@ -346,6 +377,18 @@ fn a_system_that_does_not_start_is_tried_alone_and_then_given_up() {
     assert_eq!(lab.search(1).err().unwrap().to_string(), "why");
     assert_eq!(lab.jobs(), 1);
     assert!(lab.trials.borrow().len() < 12);
+}
+
+#[test]
+fn fewer_tests_run_at_once_if_they_starve_without_faults() {
+    let jobs_after = |bugs: Bugs| {
+        let lab = Pretence::new(bugs, 1);
+        lab.search(1).unwrap();
+        lab.jobs()
+    };
+    assert_eq!(jobs_after(|_| vec![(Doubt::STARVED, 1.0)]), 1);
+    let under_faults: Bugs = |trial| when(trial.needs_schedule(), &[(Doubt::STARVED, 1.0)]);
+    assert_eq!(jobs_after(under_faults), 4);
 }
 
 #[test]

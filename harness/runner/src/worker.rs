@@ -16,6 +16,9 @@ use super::{ProblemKind, Run};
 /// A node that cannot serve may refuse at once, which would flood the history.
 const FIRST_BACK_OFF: Duration = Duration::from_millis(5);
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(100);
+/// On a busy machine a client can take longer to open than an operation may. Ending each try at that
+/// limit would pass for a cluster that does not recover, so one that must succeed gets up to so many.
+const MOST_TIMEOUTS_TO_OPEN: u32 = 5;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -32,6 +35,8 @@ pub(super) struct Worker {
     process: u64,
     processes: Arc<AtomicU64>,
     back_off: Duration,
+    /// How many time-outs of an operation the next client has to open.
+    timeouts_to_open: u32,
     last_error: String,
     last_failure: Option<Failure>,
 }
@@ -46,6 +51,7 @@ impl Worker {
             process,
             processes,
             back_off: Duration::ZERO,
+            timeouts_to_open: 1,
             last_error: String::new(),
             last_failure: None,
         }
@@ -62,6 +68,11 @@ impl Worker {
     pub(super) async fn connect(mut self) -> Self {
         self.client = self.open().await.ok();
         self
+    }
+
+    /// Gives the next client more time to open.
+    pub(super) fn be_more_patient(&mut self) {
+        self.timeouts_to_open = MOST_TIMEOUTS_TO_OPEN.min(self.timeouts_to_open + 1);
     }
 
     pub(super) fn node(&self) -> Node {
@@ -194,7 +205,8 @@ impl Worker {
                 None => (run.system.client(&run.cluster, run.cluster.site(self.node))).await,
             }
         };
-        match within_limits(run, self.node, open).await {
+        let limit = run.test.op_timeout.saturating_mul(self.timeouts_to_open);
+        match within_limits(run, self.node, limit, open).await {
             Ok(Ok(client)) => Ok(client),
             Ok(Err(error)) => Err(Failure::Definite(format!("no client: {error:#}"))),
             Err(why) => Err(Failure::Definite(format!("no client: {why}"))),
@@ -206,7 +218,8 @@ impl Worker {
         mut client: Box<dyn Client>,
         op: &Operation,
     ) -> Result<Record, Failure> {
-        let answer = within_limits(&self.run, self.node, client.invoke(op, self.process)).await;
+        let (limit, call) = (self.run.test.op_timeout, client.invoke(op, self.process));
+        let answer = within_limits(&self.run, self.node, limit, call).await;
         let answer = answer.unwrap_or_else(|why| Err(Failure::Indefinite(why.into())));
         if matches!(
             answer,
@@ -239,16 +252,17 @@ impl Worker {
     }
 }
 
-/// Ends a client's work at the time-out, or as its node's host is lost: whatever answers at that
+/// Ends a client's work at the limit, or as its node's host is lost: whatever answers at that
 /// address later is not ours to ask.
 async fn within_limits<T>(
     run: &Run,
     node: Node,
+    limit: Duration,
     work: impl Future<Output = T>,
 ) -> Result<T, &'static str> {
     tokio::select! {
         biased;
         () = run.cluster.site(node).host().loss() => Err("the host was lost"),
-        done = timeout(run.test.op_timeout, work) => done.map_err(|_| "timeout"),
+        done = timeout(limit, work) => done.map_err(|_| "timeout"),
     }
 }

@@ -220,6 +220,17 @@ async fn judge(flaw: Flaw, fault: &str) -> (Verdict, Vec<ProblemKind>, String) {
 }
 
 #[tokio::test]
+async fn a_client_that_opens_too_slowly_is_not_held_against_the_cluster() {
+    let hasty = |test: &mut Test| {
+        test.op_timeout = Duration::from_millis(700);
+        test.recovery_timeout = Duration::from_secs(30);
+    };
+    let results = try_run(Flaw::OpensSlowly, "", hasty).await.unwrap();
+    let kinds: Vec<_> = results.problems.iter().map(|it| it.kind).collect();
+    assert_eq!(kinds, [ProblemKind::NothingSucceeded], "{results}");
+}
+
+#[tokio::test]
 async fn each_flaw_gets_its_verdict_and_is_named() {
     use ProblemKind::*;
     use Verdict::*;
