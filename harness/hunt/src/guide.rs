@@ -19,9 +19,8 @@ use crate::trial::Trial;
 /// Each choice has its weight in the lot.
 type Choices<T> = &'static [(T, f64)];
 
-/// Tests that run side by side leave races out of the lot, and give them a share of the jobs.
+/// Races are not in this lot. They have a share of the jobs, so that the processors are never idle.
 const PLANS: Choices<Plan> = &[
-    (Plan::Race, 3.0),
     (Plan::Trickle, 2.0),
     (Plan::Faults(1), 6.0),
     (Plan::Faults(2), 1.0),
@@ -44,6 +43,7 @@ const RACE_PACES: Choices<(u64, u32)> = &[((1000, 3), 1.0), ((6000, 1), 2.0), ((
 /// A test that waits for its faults leaves the processors to those that look for races.
 const RATES: Choices<Option<u32>> = &[(Some(400), 3.0), (None, 1.0), (Some(TRICKLE_RATE), 0.1)];
 const TRICKLE_RATE: u32 = 40;
+const TRICKLES_OF_A_WORKLOAD: usize = 3;
 const TRICKLE_PACE: (u64, u32) = (1500, 3);
 /// About how many milliseconds a fault lasts, and how often it comes. Some systems take seconds
 /// to notice one.
@@ -191,13 +191,15 @@ impl Guide {
         remaining: Duration,
     ) -> Option<(Mix, Trial)> {
         let is_opening = !self.is_uniform && (self.drawn < jobs || !self.unopened.is_empty());
+        let has_trickled = self.trickles >= TRICKLES_OF_A_WORKLOAD * self.space.workloads.len();
         // These two go by the lot alone. A race needs the same plain test again and again.
         let plan = match self.is_uniform {
             _ if is_opening => Plan::Race,
             true => self.pick(UNIFORM_PLANS),
-            false if jobs == 1 => self.pick(PLANS),
-            false if self.races * JOBS_FOR_A_RACE < jobs => Plan::Race,
-            false => self.pick(&PLANS[1..]),
+            false if jobs == 1 && self.rng.random_ratio(1, JOBS_FOR_A_RACE as u32) => Plan::Race,
+            false if jobs > 1 && self.races * JOBS_FOR_A_RACE < jobs => Plan::Race,
+            false if has_trickled => self.pick(&PLANS[1..]),
+            false => self.pick(PLANS),
         };
         let workload = self.pick_workload(plan)?;
         let mut lot = Vec::new();
@@ -278,7 +280,7 @@ impl Guide {
         }
         let (read_fractions, key_counts, clients) = match plan {
             Plan::Race => (RACE_READ_FRACTIONS, RACE_KEY_COUNTS, RACE_CLIENTS),
-            Plan::Trickle => (&READ_FRACTIONS[..1], &RACE_KEY_COUNTS[..2], CLIENTS),
+            Plan::Trickle => (&READ_FRACTIONS[..1], &RACE_KEY_COUNTS[..2], &CLIENTS[..1]),
             Plan::Faults(_) => (READ_FRACTIONS, KEY_COUNTS, CLIENTS),
         };
         let (rate, pace) = match plan {

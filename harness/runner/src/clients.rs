@@ -285,7 +285,6 @@ impl Clients {
                     worker.last_error()
                 );
             }
-            worker.be_more_patient();
             worker.back_off().await;
             if let Some(node) = others.next().filter(|_| !system.serves_everywhere()) {
                 worker.move_to(node);

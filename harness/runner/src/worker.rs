@@ -16,8 +16,8 @@ use super::{ProblemKind, Run};
 /// A node that cannot serve may refuse at once, which would flood the history.
 const FIRST_BACK_OFF: Duration = Duration::from_millis(5);
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(100);
-/// On a busy machine a client can take longer to open than an operation may. Ending each try at that
-/// limit would pass for a cluster that does not recover, so one that must succeed gets up to so many.
+/// On a busy machine a client can take longer to open than an operation may. Starting it again and
+/// again would only add to the load, so each try gets one time-out more, up to this many.
 const MOST_TIMEOUTS_TO_OPEN: u32 = 5;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,13 +66,9 @@ impl Worker {
 
     /// Opens the client ahead of its first operation, which tries again if this fails.
     pub(super) async fn connect(mut self) -> Self {
+        self.timeouts_to_open = MOST_TIMEOUTS_TO_OPEN;
         self.client = self.open().await.ok();
         self
-    }
-
-    /// Gives the next client more time to open.
-    pub(super) fn be_more_patient(&mut self) {
-        self.timeouts_to_open = MOST_TIMEOUTS_TO_OPEN.min(self.timeouts_to_open + 1);
     }
 
     pub(super) fn node(&self) -> Node {
@@ -206,7 +202,12 @@ impl Worker {
             }
         };
         let limit = run.test.op_timeout.saturating_mul(self.timeouts_to_open);
-        match within_limits(run, self.node, limit, open).await {
+        let opened = within_limits(run, self.node, limit, open).await;
+        self.timeouts_to_open = match opened {
+            Ok(_) => 1,
+            Err(_) => MOST_TIMEOUTS_TO_OPEN.min(self.timeouts_to_open + 1),
+        };
+        match opened {
             Ok(Ok(client)) => Ok(client),
             Ok(Err(error)) => Err(Failure::Definite(format!("no client: {error:#}"))),
             Err(why) => Err(Failure::Definite(format!("no client: {why}"))),

@@ -226,8 +226,7 @@ async fn a_client_that_opens_too_slowly_is_not_held_against_the_cluster() {
         test.recovery_timeout = Duration::from_secs(30);
     };
     let results = try_run(Flaw::OpensSlowly, "", hasty).await.unwrap();
-    let kinds: Vec<_> = results.problems.iter().map(|it| it.kind).collect();
-    assert_eq!(kinds, [ProblemKind::NothingSucceeded], "{results}");
+    assert_eq!(results.valid, Verdict::Valid, "{results}");
 }
 
 #[tokio::test]
