@@ -105,18 +105,19 @@ fn nobody_is_asked_at_the_address_of_a_lost_host() {
     // This client answers by itself, as would another run's node that has taken the port.
     let flags = "--concurrency 2 --time-limit 1h";
     let mut run = with_client_that("[ -e lost ]", "touch asked", flags);
-    let has = |text: &str| run.read("store/latest/history.jsonl").contains(text);
+    let recorded = |run: &Circlet| run.read("store/latest/history.jsonl");
     run.await_note("running register");
-    eventually("a success", || has("\"ok\""));
+    eventually("a success", || recorded(&run).contains("\"ok\""));
     let mut processes = processes_in(run.dir.path()).into_iter();
     let agent = processes.find(|it| it.command.ends_with(" agent "));
     kill_process(agent.unwrap().pid, Signal::KILL).unwrap();
     run.await_note("was lost");
     fs::write(run.path("lost"), "").unwrap();
-    let length = || run.read("store/latest/history.jsonl").lines().count();
+    let length = || recorded(&run).lines().count();
     let before = length();
     eventually("more operations", || length() > before + 40);
-    assert!(has("no client: the host was lost") && !run.path("asked").exists());
+    assert_contains(&recorded(&run), &["no client: the host was lost"]);
+    assert!(!run.path("asked").exists());
     run.signal(Signal::INT);
     run.child.wait().unwrap();
 }
