@@ -217,12 +217,13 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
         nemesis.start_cluster().await?;
         clients.set_up().await?;
         nemesis.note_primaries().await;
-        anyhow::Ok(clients.connect(!schedule.episodes.is_empty()).await)
+        let connect = clients.connect(!schedule.episodes.is_empty());
+        anyhow::Ok(tokio::join!(connect, Watchers::connect(run, &clients)))
     };
     let Some(started) = run.interrupts.unless(1, start).await else {
         return Ok(false);
     };
-    let connected = started?;
+    let (connected, watchers) = started?;
 
     let started = Instant::now();
     let time_limit = schedule.time_limit.unwrap_or_default();
@@ -233,7 +234,7 @@ async fn exercise(run: &Arc<Run>, schedule: &Schedule, generator: Generator) -> 
     run.journal.timeline().workload_start_ns = run.journal.recorder.time_ns(started);
     run.journal.progress.begin(time_limit);
     let workers = clients.start(connected, started);
-    let mut watchers = Watchers::start(run, &clients);
+    let mut watchers = Watchers::start(watchers);
     nemesis.follow(started).await;
     workers.stop().await?;
     if run.obstacles.fatal().is_some() {

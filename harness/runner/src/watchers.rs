@@ -8,6 +8,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use circlet_checker::{Kind, Value};
 use circlet_workloads::{Group, Workload};
+use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -24,26 +25,37 @@ pub(super) struct Watchers {
     is_quiet: CancellationToken,
 }
 
+/// The watchers, before their first operation.
+pub(super) struct Connected(Vec<Watcher>);
+
 impl Watchers {
-    /// One for each node, if the workload has watches.
-    pub(super) fn start(run: &Arc<Run>, clients: &Arc<Clients>) -> Self {
-        let mut watchers = Self::default();
-        if run.test.workload != Workload::Watch {
-            return watchers;
-        }
+    /// One for each node, if the workload has watches. They open before its time begins, or slow
+    /// ones would miss the writes.
+    pub(super) async fn connect(run: &Arc<Run>, clients: &Arc<Clients>) -> Connected {
         let nodes = clients.reachable();
-        for &node in nodes.iter().cycle().take(nodes.len().max(FEWEST_WATCHERS)) {
-            let watcher = Watcher {
+        let count = match run.test.workload {
+            Workload::Watch => nodes.len().max(FEWEST_WATCHERS),
+            _ => 0,
+        };
+        let connect = |&node| async move {
+            let listener = clients.worker(node).connect().await;
+            Watcher {
                 run: run.clone(),
                 clients: clients.clone(),
-                listener: clients.worker(node),
+                listener,
                 reader: clients.worker(node),
                 group: clients.generator().group_to_watch(),
                 heard: None,
-            };
-            watchers
-                .tasks
-                .spawn(watcher.work(watchers.is_quiet.clone()));
+            }
+        };
+        Connected(join_all(nodes.iter().cycle().take(count).map(connect)).await)
+    }
+
+    pub(super) fn start(connected: Connected) -> Self {
+        let mut watchers = Self::default();
+        for watcher in connected.0 {
+            let work = watcher.work(watchers.is_quiet.clone());
+            watchers.tasks.spawn(work);
         }
         watchers
     }

@@ -63,3 +63,11 @@ fn a_file_gets_the_workloads_that_it_names_and_is_held_to_its_promise() {
     let refusal = run("", "latest-state", "range").refusal();
     assert_contains(&refusal, &["has no workload range"]);
 }
+
+#[test]
+fn watchers_that_open_slowly_do_not_miss_the_writes() {
+    let file = "version = 2\nworkloads = ['watch']\n[client]\nwatch = 'latest-state'\n\
+        command = 'sleep 2.5; exec python3 client.py .'";
+    let line = format!("--system s.toml -w watch --key-count 3 --time-limit 2 {PATIENTLY}");
+    Circlet::run_with(&line, &[("s.toml", file), ("client.py", CLIENT)]).results(0);
+}
