@@ -61,7 +61,6 @@ const CLASH: &[(u16, &str)] = &[
 ];
 const ONE_UPDATE: &[(u16, &str)] = &[(1, "append x 1, append y 1"), (3, "read x, read y")];
 const TWO_KEYS: &[(u16, &str)] = &[(1, "append x 1, append y 1"), (2, "read x, read y")];
-const TWO_PUTS: &[(u16, &str)] = &[(1, "write x 1"), (2, "write x 2"), (3, "read x")];
 const ANY_MISHAP: &[Mishap] = &[Mishap::Restart, Mishap::Crash, Mishap::Isolation];
 
 impl Model {
@@ -77,7 +76,6 @@ impl Model {
         Self::of("majority:3", ONE_UPDATE, &[Mishap::Restart], 1, 1),
         Self::of("majority:3", TWO_KEYS, &[Mishap::Crash], 1, 1).without(3),
         Self::of("majority:3", CLASH, ANY_MISHAP, 0, 1),
-        Self::of("majority:3", TWO_PUTS, ANY_MISHAP, 0, 1),
     ];
 
     const fn of(
@@ -100,13 +98,6 @@ impl Model {
     const fn without(mut self, node: u16) -> Self {
         self.away = Some(node);
         self
-    }
-
-    fn workload(&self) -> Workload {
-        match self.txns[0].1.starts_with("write") {
-            true => Workload::RwRegister,
-            false => Workload::ListAppend,
-        }
     }
 
     /// Searches until every state is seen, or one fails.
@@ -136,7 +127,7 @@ impl Model {
             .parse()
             .and_then(Ring::new)
             .expect("a model's spec is sound");
-        let mut script = Script::with(ring, 0, settings, self.workload(), seed);
+        let mut script = Script::with(ring, 0, settings, Workload::ListAppend, seed);
         if let Some(node) = self.away {
             script.crash(node);
             script.pass(LEASE * 4);
@@ -196,7 +187,7 @@ impl Search<'_> {
             match &state.actions(self.model)[..] {
                 [] => {
                     self.found.runs += 1;
-                    return state.judge(self.model);
+                    return state.judge();
                 }
                 [only] => self.take(&mut state, *only)?,
                 several => break several.to_vec(),

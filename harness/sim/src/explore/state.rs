@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use circlet_checker::{Kind, Options, Verdict};
 use circlet_core::{Command, DiskRequest, Input, Message, NodeId, NodeSet, RequestId};
+use circlet_workloads::Workload;
 
 use super::{Mishap, Model};
 use crate::clients::Clients;
@@ -136,16 +137,11 @@ impl State {
         match action {
             Action::Submit(txn) => {
                 let (node, text) = model.txns[txn];
-                self.submit(
-                    model,
-                    txn,
-                    NodeId::new(node).expect("a model's nodes exist"),
-                    text,
-                );
+                self.submit(txn, NodeId::new(node).expect("a model's nodes exist"), text);
             }
             Action::ReadLast(node) => {
                 self.requests.push(None);
-                self.submit(model, self.requests.len() - 1, node, LAST_READ);
+                self.submit(self.requests.len() - 1, node, LAST_READ);
             }
             Action::Deliver(index) => {
                 let letter = self.mail.remove(index);
@@ -177,8 +173,10 @@ impl State {
         }
     }
 
-    pub(super) fn judge(&self, model: &Model) -> Result<(), Failure> {
-        let report = self.clients.check(&Options::new(model.workload().model()));
+    pub(super) fn judge(&self) -> Result<(), Failure> {
+        let report = self
+            .clients
+            .check(&Options::new(Workload::ListAppend.model()));
         let succeeded = |node: &NodeId| {
             let request = self.requests[self.requests.len() - self.digests.len() + slot(*node)];
             request
@@ -246,8 +244,8 @@ impl State {
         self.clients.are_idle() && left.iter().all(serves)
     }
 
-    fn submit(&mut self, model: &Model, place: usize, node: NodeId, text: &str) {
-        let op = notation::operation(model.workload(), text);
+    fn submit(&mut self, place: usize, node: NodeId, text: &str) {
+        let op = notation::operation(Workload::ListAppend, text);
         let (request, txn) = self.clients.invoke(self.cluster.now, node, op);
         self.requests[place] = Some(request);
         match self.cluster.is_running(node) {
