@@ -192,7 +192,7 @@ impl Guide {
     ) -> Option<(Mix, Trial)> {
         let is_opening = !self.is_uniform && (self.drawn < jobs || !self.unopened.is_empty());
         let has_trickled = self.trickles >= TRICKLES_OF_A_WORKLOAD * self.space.workloads.len();
-        // These two go by the lot alone. A race needs the same plain test again and again.
+        // Experience has no say in these two. A race needs the same plain test again and again.
         let plan = match self.is_uniform {
             _ if is_opening => Plan::Race,
             true => self.pick(UNIFORM_PLANS),

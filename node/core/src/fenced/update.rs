@@ -22,7 +22,6 @@ use crate::{Mark, NodeId, TxnError, TxnId};
 const LIVELY_BATCHES: usize = 4;
 /// The most batches, counting those that are stuck.
 const MAX_BATCHES: usize = BATCH_SLOTS as usize;
-const MILLISECOND: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Debug, Default, Hash)]
 pub(super) struct Updates {
@@ -91,8 +90,7 @@ impl Updates {
                 Ok(()) if batch.is_locking() => {}
                 Ok(()) => {
                     let took = cx.now().since(batch.began);
-                    let least = self.round_trip.unwrap_or(took).min(took);
-                    self.round_trip = Some(least + (took - least).min(least + MILLISECOND) / 16);
+                    self.note_round_trip(took);
                     self.commit_if_staged(cx, txn);
                 }
                 Err(Setback::Shortfall) => {
@@ -217,6 +215,13 @@ impl Updates {
         for mut batch in std::mem::take(&mut self.interrupted).into_values() {
             batch.despair(cx);
         }
+    }
+
+    /// The estimate falls at once and rises slowly, since a wait for a lock says nothing of the links.
+    fn note_round_trip(&mut self, took: Duration) {
+        let least = self.round_trip.unwrap_or(took).min(took);
+        let rise = (took - least).min(least + Duration::from_millis(1));
+        self.round_trip = Some(least + rise / 16);
     }
 
     /// The lowest, so that few slots are ever used and few receipts kept.
